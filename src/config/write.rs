@@ -1,0 +1,126 @@
+//! Edits to a cluster file that keep the user's comments and layout.
+
+use super::{ClusterFile, ConfigError, keyspace::policy_keys};
+use crate::quorum::{Family, Kind, Policy, Scheme};
+use toml_edit::{Array, DocumentMut, InlineTable, Item, TableLike, Value};
+
+/// A file of `size` sites named a, b, c and so on, with no addresses.
+pub fn uniform(size: usize, scheme: Scheme, min_sites: Option<usize>) -> Result<ClusterFile, String> {
+    let policy = Policy::uniform(scheme, size, min_sites).map_err(|error| error.to_string())?;
+    let sites: String = (0..size).map(|site| format!("[[site]]\nname = \"{}\"\n\n", letter_name(site))).collect();
+    let holders: Vec<usize> = (0..size).collect();
+    ClusterFile::parse(&sites)
+        .and_then(|cluster| with_policy(&cluster, super::DEFAULT_KEYSPACE, &holders, &policy))
+        .map_err(|error| error.message)
+}
+
+pub fn letter_name(site: usize) -> String {
+    let letter = char::from(b'a' + (site % 26) as u8);
+    if site < 26 { letter.to_string() } else { format!("{letter}{}", site / 26 + 1) }
+}
+
+/// The file with one keyspace put under `policy` over `holders`.
+pub fn with_policy(cluster: &ClusterFile, keyspace: &str, holders: &[usize], policy: &Policy) -> Result<ClusterFile, ConfigError> {
+    let names: Vec<&str> = holders.iter().map(|&site| cluster.sites[site].name.as_str()).collect();
+    let sets = |family: &Family| -> Value {
+        let mut sets: Array = family.minimal().iter().map(|group| Array::from_iter(group.names(&names))).collect();
+        if sets.len() > 4 {
+            sets.iter_mut().for_each(|set| set.decor_mut().set_prefix("\n  "));
+            sets.set_trailing(",\n");
+        }
+        sets.into()
+    };
+    let mut values: Vec<(&str, Value)> = vec![("scheme", policy.scheme().name().into())];
+    if !holders.iter().copied().eq(0..cluster.sites.len()) {
+        values.push(("sites", Array::from_iter(names.iter().copied()).into()));
+    }
+    match policy.kind() {
+        Kind::Counted { floor, .. } => values.extend(floor.map(|floor| ("min_sites", (floor as i64).into()))),
+        Kind::Weighted { votes, read, write } => {
+            let votes: InlineTable = names.iter().zip(votes).map(|(&name, &vote)| (name, i64::from(vote))).collect();
+            values.push(("votes", votes.into()));
+            values.extend([("read_quorum", i64::from(*read).into()), ("write_quorum", i64::from(*write).into())]);
+        }
+        Kind::Acceptance { read, write } => {
+            values.push(("write_sets", sets(write)));
+            values.extend((read != write).then(|| ("read_sets", sets(read))));
+        }
+    }
+    edit(cluster, |root| {
+        let table = section(section(root, "keyspace")?, keyspace)?;
+        let mut orphans = String::new();
+        for key in policy_keys().into_iter().filter(|key| values.iter().all(|(kept, _)| kept != key)) {
+            orphans += &remove(table, key);
+        }
+        for (key, value) in values {
+            set(table, key, value);
+        }
+        if !orphans.is_empty() {
+            let key = spelled(table, "scheme");
+            let mut key = table.key_mut(&key)?;
+            let before = key.leaf_decor().prefix().and_then(|prefix| prefix.as_str()).unwrap_or("").to_owned();
+            key.leaf_decor_mut().set_prefix(orphans + &before);
+        }
+        Some(())
+    })
+}
+
+/// The file with every address replaced by one that `fresh` hands out, and with no TLS.
+pub fn relocated(cluster: &ClusterFile, mut fresh: impl FnMut() -> String) -> Result<ClusterFile, ConfigError> {
+    edit(cluster, |root| {
+        remove(root, "tls");
+        for site in sites(root)? {
+            set(site, "client", fresh().into());
+            set(site, "peer", fresh().into());
+        }
+        for (name, _) in cluster.keyspaces.iter().filter(|(_, keyspace)| !keyspace.clients.is_empty()) {
+            let clients = section(section(section(root, "keyspace")?, name)?, "clients")?;
+            clients.iter_mut().for_each(|(_, address)| *address = toml_edit::value(fresh()));
+        }
+        Some(())
+    })
+}
+
+fn sites(root: &mut dyn TableLike) -> Option<Vec<&mut dyn TableLike>> {
+    Some(match root.get_mut(&spelled(root, "site"))? {
+        Item::ArrayOfTables(tables) => tables.iter_mut().map(|table| table as &mut dyn TableLike).collect(),
+        inline => inline.as_array_mut()?.iter_mut().filter_map(|site| Some(site.as_inline_table_mut()? as _)).collect(),
+    })
+}
+
+fn edit(cluster: &ClusterFile, change: impl FnOnce(&mut dyn TableLike) -> Option<()>) -> Result<ClusterFile, ConfigError> {
+    let unusual = || cluster.error(None, "its layout cannot be edited; write [[site]] and [keyspace.NAME] as sections");
+    let mut document: DocumentMut = cluster.text.parse().map_err(|_| unusual())?;
+    change(document.as_table_mut()).ok_or_else(unusual)?;
+    super::parse::cluster(&cluster.file, &document.to_string())
+}
+
+/// The key as the user spelled it.
+fn spelled(table: &dyn TableLike, key: &str) -> String {
+    let same = |other: &&str| other.replace('-', "_").eq_ignore_ascii_case(&key.replace('-', "_"));
+    let mut keys = table.iter().map(|(key, _)| key);
+    if table.contains_key(key) { key } else { keys.find(same).unwrap_or(key) }.to_owned()
+}
+
+fn section<'a>(table: &'a mut dyn TableLike, key: &str) -> Option<&'a mut dyn TableLike> {
+    let mut empty = toml_edit::Table::new();
+    empty.set_implicit(true);
+    table.entry(&spelled(table, key)).or_insert(Item::Table(empty)).as_table_like_mut()
+}
+
+fn set(table: &mut dyn TableLike, key: &str, mut value: Value) {
+    let item = table.entry(&spelled(table, key)).or_insert(Item::None);
+    if let Some(old) = item.as_value() {
+        *value.decor_mut() = old.decor().clone();
+    }
+    *item = Item::Value(value);
+}
+
+/// Removes a key and returns the comments that stood above and beside it, a line each.
+fn remove(table: &mut dyn TableLike, key: &str) -> String {
+    let key = spelled(table, key);
+    let above = table.key(&key).and_then(|key| key.leaf_decor().prefix().cloned());
+    let beside = table.remove(&key).and_then(|item| item.as_value()?.decor().suffix().cloned());
+    let text: Vec<&str> = [&above, &beside].into_iter().filter_map(|raw| raw.as_ref()?.as_str()).collect();
+    text.join("\n").lines().map(str::trim).filter(|line| !line.is_empty()).map(|line| format!("{line}\n")).collect()
+}

@@ -1,0 +1,128 @@
+//! The few file operations that storage needs.
+
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+/// A flat folder. Its names are durable only after [`Folder::sync`].
+pub trait Folder: Send + Sync {
+    fn list(&self) -> io::Result<Vec<String>>;
+    /// Makes an empty file, in place of any with that name.
+    fn create(&self, name: &str) -> io::Result<Box<dyn File>>;
+    fn open(&self, name: &str) -> io::Result<Box<dyn File>>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn remove(&self, name: &str) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+
+    /// Gives a finished file its name, so that after a crash it is there whole or not at all.
+    fn publish(&self, file: &dyn File, from: &str, to: &str) -> io::Result<()> {
+        file.sync()?;
+        self.rename(from, to)?;
+        self.sync()
+    }
+}
+
+pub trait File: Send {
+    fn size(&self) -> io::Result<u64>;
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+
+    /// Up to `most` bytes from `offset`.
+    fn read(&self, offset: u64, most: u64) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; self.size()?.saturating_sub(offset).min(most) as usize];
+        self.read_at(offset, &mut bytes)?;
+        Ok(bytes)
+    }
+}
+
+/// Reads a file from its start.
+pub struct Reader(pub Box<dyn File>, pub u64);
+
+impl io::Read for Reader {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.0.size()?.saturating_sub(self.1).min(buffer.len() as u64);
+        self.0.read_at(self.1, &mut buffer[..count as usize])?;
+        self.1 += count;
+        Ok(count as usize)
+    }
+}
+
+/// Writes a file from its start. It syncs as it goes, since one huge sync would hold up the log's.
+pub struct Appender<'a>(pub &'a dyn File, pub u64);
+
+impl io::Write for Appender<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        const STRIDE: u64 = 4 << 20;
+        let start = self.1;
+        self.0.write_at(start, bytes)?;
+        self.1 += bytes.len() as u64;
+        if start / STRIDE != self.1 / STRIDE {
+            self.0.sync()?;
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub struct RealFolder(pub PathBuf);
+
+impl RealFolder {
+    /// Makes the folder, and any above it, durably.
+    pub fn make(path: PathBuf) -> io::Result<RealFolder> {
+        let path = std::path::absolute(path)?;
+        if let Some(parent) = path.parent().filter(|_| !path.is_dir()) {
+            let parent = RealFolder::make(parent.to_owned())?;
+            std::fs::create_dir_all(&path)?;
+            parent.sync()?;
+        }
+        Ok(RealFolder(path))
+    }
+}
+
+impl Folder for RealFolder {
+    fn list(&self) -> io::Result<Vec<String>> {
+        std::fs::read_dir(&self.0)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+    }
+
+    fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
+        Ok(Box::new(std::fs::File::options().read(true).write(true).create(true).truncate(true).open(self.0.join(name))?))
+    }
+
+    fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
+        Ok(Box::new(std::fs::File::options().read(true).write(true).open(self.0.join(name))?))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        std::fs::rename(self.0.join(from), self.0.join(to))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        std::fs::remove_file(self.0.join(name))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        std::fs::File::open(&self.0)?.sync_all()
+    }
+}
+
+impl File for std::fs::File {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_exact_at(buffer, offset)
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}

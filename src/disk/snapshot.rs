@@ -1,0 +1,125 @@
+//! Snapshots: one format for log truncation, catch-up and backup.
+//!
+//! A snapshot is a run of sections, each with a checksum of all so far. The first holds the
+//! [`Base`], the store fills the rest, and an empty one ends it. Zeros pad it to a multiple of 512 bytes.
+
+use super::{Appender, DiskError, Folder, PREAMBLE, Reader, check_preamble, encode, numbered, preamble, word};
+use crate::replica::{Base, Vn};
+use std::io::{self, BufReader, BufWriter, Read, Write};
+
+const MAGIC: &[u8; 8] = b"QUORSNP\n";
+pub const PREFIX: &str = "snapshot-";
+pub const BLOCK: u64 = 512;
+
+pub fn name(vn: Vn) -> String {
+    format!("{PREFIX}{vn:020}")
+}
+
+pub struct Writer<W: Write> {
+    out: BufWriter<W>,
+    check: u32,
+    size: u64,
+}
+
+impl<W: Write> Writer<W> {
+    pub fn new(out: W, base: &Base) -> io::Result<Writer<W>> {
+        let mut writer = Writer { out: BufWriter::with_capacity(1 << 18, out), check: 0, size: PREAMBLE as u64 };
+        writer.out.write_all(&preamble(MAGIC))?;
+        writer.section(&encode(base)?)?;
+        Ok(writer)
+    }
+
+    pub fn section(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let length = u32::try_from(bytes.len()).map_err(io::Error::other)?.to_le_bytes();
+        self.check = crc32c::crc32c_append(crc32c::crc32c_append(self.check, &length), bytes);
+        self.size += 8 + bytes.len() as u64;
+        [&length, &self.check.to_le_bytes(), bytes].into_iter().try_for_each(|part| self.out.write_all(part))
+    }
+
+    pub fn finish(mut self) -> io::Result<W> {
+        self.section(&[])?;
+        self.out.write_all(&vec![0; (self.size.next_multiple_of(BLOCK) - self.size) as usize])?;
+        self.out.into_inner().map_err(io::IntoInnerError::into_error)
+    }
+}
+
+pub struct Sections<R: Read> {
+    file: String,
+    input: BufReader<R>,
+    check: u32,
+    offset: u64,
+}
+
+impl<R: Read> Sections<R> {
+    pub fn open(file: &str, input: R) -> Result<(Base, Sections<R>), DiskError> {
+        let input = BufReader::with_capacity(1 << 16, input);
+        let mut sections = Sections { file: file.to_owned(), input, check: 0, offset: 0 };
+        check_preamble(file, MAGIC, &sections.take(PREAMBLE as u64)?)?;
+        Ok((sections.decode()?, sections))
+    }
+
+    /// The next section, or None at the proper end.
+    pub fn section(&mut self) -> Result<Option<Vec<u8>>, DiskError> {
+        let (start, header) = (self.offset, self.take(8)?);
+        let bytes = self.take(word(&header, 0).unwrap_or(0).into())?;
+        self.check = crc32c::crc32c_append(crc32c::crc32c_append(self.check, &header[..4]), &bytes);
+        if word(&header, 4) != Some(self.check) {
+            return Err(DiskError::damaged(&self.file, start, "a section fails its checksum"));
+        }
+        Ok((!bytes.is_empty()).then_some(bytes))
+    }
+
+    pub fn decode<T: serde::de::DeserializeOwned>(&mut self) -> Result<T, DiskError> {
+        self.section()?.and_then(|bytes| postcard::from_bytes(&bytes).ok()).ok_or_else(|| self.nonsense())
+    }
+
+    pub fn nonsense(&self) -> DiskError {
+        DiskError::damaged(&self.file, self.offset, "the section before this offset cannot be read")
+    }
+
+    /// Allocates only as bytes arrive, so a damaged length costs no more than the file's size.
+    fn take(&mut self, length: u64) -> Result<Vec<u8>, DiskError> {
+        let mut bytes = Vec::with_capacity(length.min(1 << 16) as usize);
+        if (self.input.by_ref().take(length).read_to_end(&mut bytes)? as u64) < length {
+            return Err(DiskError::damaged(&self.file, self.offset, "it ends too soon"));
+        }
+        self.offset += length;
+        Ok(bytes)
+    }
+}
+
+pub fn open(folder: &dyn Folder, name: &str) -> Result<(Base, Sections<Reader>), DiskError> {
+    Sections::open(name, Reader(folder.open(name)?, 0))
+}
+
+pub fn newest(folder: &dyn Folder) -> io::Result<Option<Vn>> {
+    Ok(numbered(folder, PREFIX)?.pop())
+}
+
+/// The base of the newest snapshot, or that of an empty history.
+pub fn newest_base(folder: &dyn Folder) -> Result<Base, DiskError> {
+    newest(folder)?.map_or(Ok(Base::default()), |vn| Ok(open(folder, &name(vn))?.0))
+}
+
+/// Writes a file of sections under `name`, whole or not at all.
+pub fn save(
+    folder: &dyn Folder,
+    name: &str,
+    base: &Base,
+    fill: impl FnOnce(&mut Writer<Appender>) -> io::Result<()>,
+) -> io::Result<()> {
+    const TEMPORARY: &str = "snapshot.tmp";
+    let file = folder.create(TEMPORARY)?;
+    let saved = Writer::new(Appender(&*file, 0), base)
+        .and_then(|mut writer| fill(&mut writer).and_then(|()| writer.finish()))
+        .and_then(|_| folder.publish(&*file, TEMPORARY, name));
+    if saved.is_err() {
+        // Gives the space back; the error that matters is the first.
+        let _ = folder.remove(TEMPORARY);
+    }
+    saved
+}
+
+pub fn remove_older(folder: &dyn Folder, vn: Vn) -> io::Result<()> {
+    numbered(folder, PREFIX)?.into_iter().filter(|&old| old < vn).try_for_each(|old| folder.remove(&name(old)))
+}

@@ -1,0 +1,10 @@
+pub mod config;
+mod disk;
+mod judge;
+mod node;
+mod proto;
+pub mod quorum;
+mod replica;
+mod server;
+mod sim;
+mod store;

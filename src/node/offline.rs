@@ -1,0 +1,94 @@
+//! Backups, and making a new history from one or from what a stopped site holds.
+//!
+//! A backup is a snapshot and then its SHA-256. Restoring writes it as the first snapshot of a copy
+//! that has no history yet; the history is then created as any other is, when all sites meet.
+
+use super::decode;
+use crate::disk::snapshot::{self, Sections, Writer};
+use crate::disk::{DiskError, Folder, Log};
+use crate::replica::{Base, Body, Freshness, HistoryId, Identity, Standing};
+use crate::store::{Backends, Image, Store};
+use ring::digest::{Context, SHA256};
+use std::io::{self, Read, Write};
+use std::sync::Arc;
+
+/// How far a restore moves the revision on: past any that a client can have seen since the backup.
+pub const REVISION_LEAP: i64 = 1_000_000_000;
+/// The same for the term, which some clients expect never to fall.
+const TERM_LEAP: u64 = 1_000_000;
+pub const DIGEST_BYTES: u64 = 32;
+
+struct Hashing<W>(W, Context);
+
+impl<W: Write> Write for Hashing<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes).inspect(|&count| self.1.update(&bytes[..count]))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
+pub fn write_backup(out: impl Write, base: &Base, image: &Image) -> io::Result<()> {
+    let mut writer = Writer::new(Hashing(out, Context::new(&SHA256)), base)?;
+    image.write(&mut writer)?;
+    let Hashing(mut out, hash) = writer.finish()?;
+    out.write_all(hash.finish().as_ref())
+}
+
+/// Checks a backup of `size` bytes against its digest, and returns the start of that digest.
+pub fn verify_backup(name: &str, mut input: impl Read, size: u64) -> Result<u64, DiskError> {
+    let (mut hashing, mut digest) = (Hashing(io::sink(), Context::new(&SHA256)), Vec::new());
+    io::copy(&mut input.by_ref().take(size.saturating_sub(DIGEST_BYTES)), &mut hashing)?;
+    input.take(DIGEST_BYTES).read_to_end(&mut digest)?;
+    let start = digest.first_chunk().filter(|_| hashing.1.finish().as_ref() == digest);
+    let start = start.ok_or_else(|| DiskError::damaged(name, size.saturating_sub(DIGEST_BYTES), "its SHA-256 does not match"))?;
+    Ok(u64::from_le_bytes(*start) | 1)
+}
+
+pub fn read_backup(name: &str, input: impl Read, backends: &dyn Backends) -> Result<(Base, Store), DiskError> {
+    let (base, mut sections) = Sections::open(name, input)?;
+    Ok((base, Store::load(&mut sections, backends.fresh())?))
+}
+
+/// Makes an empty folder the start of a new history. Sites given the same `origin` must be given the same store.
+pub fn plant(folder: &dyn Folder, origin: u64, at: Freshness, store: &Store) -> io::Result<i64> {
+    let at = Freshness { term: at.term + TERM_LEAP, vn: at.vn + 1 };
+    let (base, mut image) = (Base { history: HistoryId { origin, birth: 0 }, at, ruling: None }, store.image());
+    image.leap(REVISION_LEAP);
+    snapshot::save(folder, &snapshot::name(at.vn), &base, |out| image.write(out))?;
+    Ok(image.revision())
+}
+
+/// All that a stopped site holds of a keyspace.
+pub struct Salvage {
+    /// The last record, and the newest rule.
+    pub base: Base,
+    pub store: Store,
+    /// Updates that the site holds but does not know to be committed. They are applied too.
+    pub undecided: usize,
+}
+
+pub fn salvage(folder: Arc<dyn Folder>, backends: &dyn Backends) -> Result<Salvage, DiskError> {
+    let blank = Standing { identity: Identity(fastrand::u64(1..)), ..Standing::default() };
+    let (_, recovered) = Log::open(folder.clone(), 1 << 20, blank)?;
+    let mut store = match recovered.base.at.vn {
+        0 => Store::new(backends.fresh()),
+        vn => Store::load(&mut snapshot::open(&*folder, &snapshot::name(vn))?.1, backends.fresh())?,
+    };
+    let (mut base, mut undecided) = (recovered.base, 0);
+    for record in recovered.records {
+        base.at = Freshness { term: record.term, vn: base.at.vn + 1 };
+        match record.body {
+            Body::Empty => {}
+            Body::Rule(charter) => base.ruling = Some(crate::replica::Ruling { at: base.at, charter }),
+            Body::Update { command, .. } => {
+                undecided += usize::from(base.at.vn > recovered.commit);
+                // A refused update changed nothing in the cluster either.
+                decode(&command).map(|action| store.apply(&action, base.at, true, &mut |_, _| {})).transpose()?;
+            }
+        }
+    }
+    Ok(Salvage { base, store, undecided })
+}

@@ -1,0 +1,168 @@
+//! When to take a snapshot, and passing one to a site that the log can no longer serve.
+//!
+//! The receiver pulls one chunk at a time, so a slow one holds nothing up and costs the sender no memory.
+
+use super::*;
+
+const RETRY: Millis = 1000;
+
+pub struct Snapshots {
+    newest: Vn,
+    /// Bytes of log applied since the last snapshot began.
+    since: u64,
+    saving: bool,
+    /// The log or the snapshot on disk is damaged, and a new snapshot replaces both.
+    urgent: bool,
+    not_before: Millis,
+    /// A new snapshot would make a running transfer start over, so it waits a little.
+    served_until: Millis,
+    download: Option<Download>,
+}
+
+struct Download {
+    from: SiteId,
+    vn: Vn,
+    offset: u64,
+    asked_at: Millis,
+    storing: bool,
+}
+
+impl Snapshots {
+    pub fn new(newest: Vn) -> Snapshots {
+        Snapshots { newest, since: 0, saving: false, urgent: false, not_before: 0, served_until: 0, download: None }
+    }
+
+    pub fn count(&mut self, body: &Body) {
+        self.since += body.size() as u64;
+    }
+}
+
+impl<T> Node<T> {
+    pub(super) fn snapshot_if_due(&mut self) {
+        let (Some(store), state, now) = (&self.store, &mut self.snapshots, self.replica.now()) else { return };
+        let due = self.settings.snapshot_bytes.max(store.size()) * if now < state.served_until { 4 } else { 1 };
+        let free = !state.saving && state.download.is_none() && now >= state.not_before;
+        if free && (state.since >= due || state.urgent) && self.replica.applied() >= state.newest.max(1) {
+            (state.saving, state.since, state.urgent) = (true, 0, false);
+            self.outputs.push(Output::Archive(ArchiveJob::Save(self.replica.applied_base(), store.image())));
+        }
+        // The site that offered it has gone, or the log has served after all.
+        state.download.take_if(|download| !download.storing && now - download.asked_at > 5 * RETRY);
+    }
+
+    pub(super) fn pull(&mut self, from: SiteId, vn: Vn) {
+        let now = self.replica.now();
+        let download = match &mut self.snapshots.download {
+            Some(download) if download.storing => return,
+            Some(download) if (download.from, download.vn) == (from, vn) && now - download.asked_at < RETRY => return,
+            Some(download) if (download.from, download.vn) == (from, vn) => download,
+            other => other.insert(Download { from, vn, offset: 0, asked_at: now, storing: false }),
+        };
+        download.asked_at = now;
+        let offset = download.offset;
+        self.transfer(from, Transfer::Pull { vn, offset });
+    }
+
+    fn transfer(&mut self, to: SiteId, transfer: Transfer) {
+        self.outputs.push(Output::Send(to, self.replica.letter(Message::Transfer(transfer))));
+    }
+
+    pub(super) fn on_transfer(&mut self, from: SiteId, transfer: Transfer) {
+        let state = &mut self.snapshots;
+        match transfer {
+            Transfer::Pull { vn, offset } if vn == state.newest => {
+                state.served_until = self.replica.now() + 10 * RETRY;
+                self.outputs.push(Output::Archive(ArchiveJob::Serve { to: from, vn, offset }));
+            }
+            Transfer::Chunk { vn, offset, size, bytes } => {
+                let expected = |next: &&mut Download| (next.from, next.vn, next.offset, next.storing) == (from, vn, offset, false);
+                if let Some(download) = state.download.as_mut().filter(expected) {
+                    (download.offset, download.storing) = (offset + bytes.len() as u64, true);
+                    self.outputs.push(Output::Archive(ArchiveJob::Receive { vn, offset, size, bytes }));
+                }
+            }
+            Transfer::Spoiled { vn } if vn == state.newest && !state.saving => state.urgent = true,
+            Transfer::Pull { .. } | Transfer::Spoiled { .. } => {}
+        }
+    }
+
+    pub(super) fn on_done(&mut self, done: Done) -> Result<(), DiskError> {
+        match done {
+            Done::Synced(retired) => {
+                self.replica.step(Input::Synced);
+                self.outputs.extend((!retired.is_empty()).then_some(Output::Archive(ArchiveJob::Remove(retired))));
+            }
+            Done::Fetched { to, first, records } => {
+                // Asking again would only fail again, so the fetch stays open until a snapshot serves instead.
+                match records {
+                    Ok(records) => self.replica.step(Input::Fetched { to, first, records }),
+                    Err(error) => {
+                        self.snapshots.urgent = true;
+                        self.trouble(format!("{error}; a new snapshot will replace that part of the log"));
+                    }
+                }
+            }
+            Done::Loaded(at, store) => {
+                if !self.replica.skip_to(at) {
+                    return Err(std::io::Error::other("the applied state does not match the log, and is rebuilt").into());
+                }
+                self.adopt(*store);
+            }
+            Done::Saved(saved) => {
+                self.snapshots.saving = false;
+                match saved {
+                    Ok(vn) => {
+                        self.snapshots.newest = self.snapshots.newest.max(vn);
+                        self.replica.step(Input::Saved(vn));
+                        self.outputs.push(Output::Note(Note::Rare("snapshot saved")));
+                    }
+                    Err(error) => {
+                        (self.snapshots.urgent, self.snapshots.not_before) = (true, self.replica.now() + 3 * RETRY);
+                        self.trouble(format!("a snapshot could not be written, and the last one is kept: {error}"));
+                    }
+                }
+            }
+            Done::Chunk(to, chunk) => self.transfer(to, chunk),
+            Done::Received(received) => return self.on_received(received),
+            Done::Nothing => {}
+            Done::Failed(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    fn on_received(&mut self, received: Result<Option<(Base, Box<Store>)>, DiskError>) -> Result<(), DiskError> {
+        let Some(Download { from, vn, offset, .. }) = self.snapshots.download.take() else { return Ok(()) };
+        match received {
+            Ok(None) => {
+                self.snapshots.download = Some(Download { from, vn, offset, asked_at: self.replica.now(), storing: false });
+                self.transfer(from, Transfer::Pull { vn, offset });
+            }
+            Ok(Some((base, store))) => {
+                let useful = base.at.vn > self.replica.applied();
+                self.snapshots.newest = self.snapshots.newest.max(vn);
+                self.replica.step(Input::Installed(base));
+                if useful {
+                    self.snapshots.since = 0;
+                    self.adopt(*store);
+                    self.outputs.push(Output::Note(Note::Rare("snapshot installed")));
+                }
+            }
+            Err(error @ DiskError::Damaged { .. }) => {
+                self.trouble(format!("the snapshot from {} is unusable: {error}", self.replica.name_of(from)));
+                self.transfer(from, Transfer::Spoiled { vn });
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    fn adopt(&mut self, store: Store) {
+        self.leases.restart(&store, self.replica.now());
+        self.watches.all_changed(self.store.as_ref().map_or(0, Store::revision) + 1);
+        self.store = Some(store);
+    }
+
+    fn trouble(&mut self, text: String) {
+        self.outputs.push(Output::Note(Note::Trouble(text)));
+    }
+}

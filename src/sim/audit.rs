@@ -1,0 +1,86 @@
+//! The checks that need a view inside the sites, and the trace.
+
+use crate::disk::DiskError;
+use crate::judge::Violation;
+use crate::replica::*;
+use std::collections::BTreeMap;
+
+#[derive(Default)]
+pub struct Audit {
+    /// The first broken promise.
+    pub violation: Option<Violation>,
+    /// How often each path was taken.
+    pub counts: BTreeMap<&'static str, u64>,
+    /// Lines are kept only if this is set.
+    pub lines: Option<Vec<String>>,
+    /// Bits have been flipped, so finding damage is no false alarm.
+    pub expects_damage: bool,
+    history: BTreeMap<Vn, (Term, Body)>,
+    coordinators: BTreeMap<Term, String>,
+    update_sites: usize,
+}
+
+impl Audit {
+    pub fn trace(&mut self, now: Millis, site: &str, what: impl FnOnce() -> String) {
+        if let Some(lines) = &mut self.lines {
+            lines.push(format!("{now:>7} ms  {site}  {}", what()));
+        }
+    }
+
+    pub fn count(&mut self, path: &'static str) {
+        *self.counts.entry(path).or_default() += 1;
+    }
+
+    pub fn broken(&mut self, what: String) {
+        self.violation.get_or_insert(Violation(what));
+    }
+
+    pub fn damaged(&mut self, now: Millis, site: &str, damage: &DiskError) {
+        self.trace(now, site, || format!("sets its copy aside: {damage}"));
+        self.count("damaged copy set aside");
+        if !self.expects_damage {
+            self.broken(format!("site {site} took a crash for damage: {damage}"));
+        }
+    }
+
+    pub fn noted(&mut self, now: Millis, site: &str, note: Note) {
+        self.trace(now, site, || format!("{note:?}"));
+        match note {
+            Note::TookOver(term) => {
+                self.count("takeover");
+                if let Some(rival) = self.coordinators.insert(term, site.to_owned()) {
+                    self.broken(format!("term {term} has two coordinators: {rival} and {site}"));
+                }
+            }
+            Note::Rare(path) => self.count(path),
+            Note::SteppedDown("its disk has stalled") => self.count("stalled coordinator stepped down"),
+            Note::SteppedDown("it hands over") => self.count("handover"),
+            Note::Created | Note::SteppedDown(_) | Note::Trouble(_) => {}
+        }
+    }
+
+    pub fn applied(&mut self, now: Millis, site: &str, at: Freshness, body: Body) {
+        match self.history.get(&at.vn) {
+            Some((term, first)) if (*term, first) == (at.term, &body) => {}
+            Some((term, _)) => self.broken(format!("the history forked at {}: {site} applied term {}, another site term {term}", at.vn, at.term)),
+            None => {
+                if let Body::Rule(charter) = &body {
+                    self.ruled(now, site, at, charter);
+                }
+                self.history.insert(at.vn, (at.term, body));
+            }
+        }
+    }
+
+    fn ruled(&mut self, now: Millis, site: &str, at: Freshness, charter: &Charter) {
+        let (new, size) = (&charter.new, charter.new.rule.update_sites().len());
+        let half = if charter.old.is_some() { "joint rule" } else { "rule" };
+        self.trace(now, site, || format!("commits at {} the {half} {}, counting {:?}", at.vn, new.spec.describe(), new.names(new.rule.update_sites())));
+        match &charter.old {
+            None => self.update_sites = size,
+            Some(old) if old.spec != new.spec => self.count("change of policy"),
+            Some(_) if size < self.update_sites => self.count("shrink"),
+            Some(_) => self.count("regrowth"),
+        }
+    }
+}

@@ -1,0 +1,99 @@
+use super::run;
+use crate::replica::planted::{Bug, PLANTED};
+use crate::replica::{Letter, Replica, SiteId};
+use std::collections::BTreeMap;
+
+/// Shows `look` the letters of a short run with a takeover, each with the replica that is about to get it.
+pub fn with_letters(seed: u64, mut look: impl FnMut(SiteId, &Letter, &Replica)) {
+    let policy = super::random_policy(&mut fastrand::Rng::with_seed(seed), 3);
+    let mut world = super::world::World::new(seed, super::random::spec_of(3, policy));
+    let mut clients = super::clients::Clients::new(&mut world);
+    for round in 0..40 {
+        match round % 20 {
+            0 => super::faults::heal(&mut world),
+            10 => world.kill(0),
+            _ => clients.send(&mut world),
+        }
+        let limit = world.now + 60;
+        while world.step(limit) {
+            world.next_letter().map(|(from, to, letter)| world.replica(to).map(|replica| look(from, letter, replica)));
+        }
+    }
+}
+
+#[test]
+fn a_batch_of_seeds_is_clean_and_reaches_the_rare_paths() {
+    let mut counts: BTreeMap<&str, u64> = BTreeMap::new();
+    for seed in 0..600 {
+        let audit = run(seed, None, false);
+        assert_eq!(audit.violation, None, "seed {seed}");
+        audit.counts.into_iter().for_each(|(path, count)| *counts.entry(path).or_default() += count);
+    }
+    for path in [
+        "shrink",
+        "regrowth",
+        "change of policy",
+        "joint change inherited",
+        "rule record overwritten",
+        "snapshot installed",
+        "catch-up from the log",
+        "new disk admitted",
+        "damaged copy set aside",
+        "read past an unapplied tail",
+        "second copy given up",
+        "watch overtaken by compaction",
+        "lease ran out",
+        "outcome unknown",
+        "handover",
+    ] {
+        assert!(counts.get(path).is_some_and(|&count| count > 0), "{path} was never reached: {counts:?}");
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    for seed in 0..20 {
+        let (first, again) = (run(seed, None, true), run(seed, None, true));
+        assert!(first.lines.as_ref().unwrap().len() > 5);
+        assert_eq!((first.lines, first.counts), (again.lines, again.counts));
+    }
+}
+
+fn is_caught(bug: Bug) {
+    PLANTED.set(Some(bug));
+    let broken = |seed| run(seed, None, false).violation.is_some_and(|broken| !broken.0.starts_with("the healed cluster"));
+    let seed = (0..20_000).find(|&seed| broken(seed)).expect("no seed broke a promise of safety");
+    println!("{bug:?} is caught by seed {seed}: {}", run(seed, None, false).violation.unwrap().0.lines().next().unwrap());
+    PLANTED.set(None);
+    assert_eq!(run(seed, None, false).violation, None);
+}
+
+#[test]
+fn planted_no_joint_step_is_caught() {
+    is_caught(Bug::NoJointStep);
+}
+
+#[test]
+fn planted_no_joint_step_for_one_site_is_caught() {
+    is_caught(Bug::NoJointStepForOneSite);
+}
+
+#[test]
+fn planted_takeover_by_a_write_quorum_is_caught() {
+    is_caught(Bug::TakeoverByWriteQuorum);
+}
+
+#[test]
+fn planted_read_by_the_readers_rule_is_caught() {
+    is_caught(Bug::ReadByOwnRule);
+}
+
+#[test]
+fn planted_change_before_the_last_commits_is_caught() {
+    is_caught(Bug::ChangeBeforeCommit);
+}
+
+#[test]
+fn planted_acknowledgement_before_the_sync_is_caught() {
+    is_caught(Bug::AckBeforeSync);
+}

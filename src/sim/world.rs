@@ -1,0 +1,355 @@
+//! Sites, a network and a clock, moved one happening at a time.
+
+use super::FakeFolder;
+use super::audit::Audit;
+use crate::config::Spec;
+use crate::disk::{DiskError, Folder, Log};
+use crate::node::jobs::{Archive, ArchiveJob, Done, LogJob, run_log};
+use crate::node::{Error, Event, Node, Output, Reply, Request, Settings};
+use crate::quorum::Group;
+use crate::replica::*;
+use crate::store::MemoryBackends;
+use fastrand::Rng;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+/// How the network and the disks behave between faults.
+#[derive(Clone, Copy, Debug)]
+pub struct Climate {
+    pub delay: Millis,
+    pub sync: Millis,
+    /// The chances that a letter is lost, sent twice, or held for up to a second.
+    pub loss: f64,
+    pub repeat: f64,
+    pub straggle: f64,
+}
+
+impl Climate {
+    pub const CALM: Climate = Climate { delay: 2, sync: 2, loss: 0.0, repeat: 0.0, straggle: 0.0 };
+}
+
+enum Happening {
+    Event(Box<Event>),
+    Request(u64, Box<Request>),
+    Wake,
+    LogReady,
+    ArchiveReady,
+    Start,
+}
+
+pub struct Site {
+    pub name: String,
+    pub id: SiteId,
+    pub folder: FakeFolder,
+    pub seed: Arc<Spec>,
+    pub running: Option<Running>,
+    /// The sites that it cannot send to.
+    pub cut: Group,
+    pub paused_until: Millis,
+    pub stalled_until: Millis,
+    /// Its disk holds a history.
+    pub born: bool,
+    /// Rises at each stop, which voids what was scheduled for the site.
+    pub life: u64,
+}
+
+pub struct Running {
+    pub node: Node<u64>,
+    log: Log,
+    archive: Archive,
+    log_jobs: VecDeque<LogJob>,
+    archive_jobs: VecDeque<ArchiveJob>,
+    clock: Millis,
+    wake_at: Millis,
+    leaving: bool,
+}
+
+pub struct World {
+    pub now: Millis,
+    pub random: Rng,
+    pub sites: Vec<Site>,
+    pub climate: Climate,
+    pub tuning: Tuning,
+    pub snapshot_bytes: u64,
+    pub audit: Audit,
+    /// Answers that the caller has yet to collect.
+    pub replies: Vec<(u64, Result<Reply, Error>)>,
+    /// The site that last began to write a rule, until the caller takes it.
+    pub ruled: Option<usize>,
+    /// Each happening's site, and that site's life unless it comes from outside.
+    queue: BTreeMap<(Millis, u64), (usize, Option<u64>, Happening)>,
+    scheduled: u64,
+}
+
+const SEGMENT_BYTES: usize = 8 << 10;
+
+impl World {
+    /// Every site of `spec`, blank and stopped.
+    pub fn new(seed: u64, spec: Spec) -> World {
+        let spec = Arc::new(spec);
+        let site = |name: &String| Site {
+            name: name.clone(),
+            id: SiteId::of(name),
+            folder: FakeFolder::default(),
+            seed: spec.clone(),
+            running: None,
+            cut: Group::EMPTY,
+            paused_until: 0,
+            stalled_until: 0,
+            born: false,
+            life: 0,
+        };
+        World {
+            now: 0,
+            random: Rng::with_seed(seed),
+            sites: spec.sites.iter().map(|address| site(&address.name)).collect(),
+            climate: Climate::CALM,
+            tuning: Tuning::default(),
+            snapshot_bytes: 16 << 10,
+            audit: Audit::default(),
+            replies: Vec::new(),
+            ruled: None,
+            queue: BTreeMap::new(),
+            scheduled: 0,
+        }
+    }
+
+    pub fn all(&self) -> Group {
+        Group::all(self.sites.len())
+    }
+
+    pub fn index(&self, id: SiteId) -> Option<usize> {
+        self.sites.iter().position(|site| site.id == id)
+    }
+
+    pub fn node(&self, site: usize) -> Option<&Node<u64>> {
+        self.sites[site].running.as_ref().map(|running| &running.node)
+    }
+
+    pub fn replica(&self, site: usize) -> Option<&Replica> {
+        self.node(site).map(Node::replica)
+    }
+
+    /// The site that coordinates the highest term.
+    pub fn coordinator(&self) -> Option<usize> {
+        let term = |site: usize| self.replica(site).filter(|replica| replica.coordinator() == Some(replica.me())).map(|r| r.standing().term);
+        self.all().sites().filter(|&site| term(site).is_some()).max_by_key(|&site| term(site))
+    }
+
+    pub fn tell(&mut self, site: usize, what: impl FnOnce() -> String) {
+        self.audit.trace(self.now, &self.sites[site].name, what);
+    }
+
+    fn schedule(&mut self, time: Millis, site: usize, happening: Happening) {
+        self.scheduled += 1;
+        let life = (!matches!(happening, Happening::Event(_))).then_some(self.sites[site].life);
+        self.queue.insert((time, self.scheduled), (site, life, happening));
+    }
+
+    pub fn request(&mut self, site: usize, caller: u64, request: Request) {
+        self.schedule(self.now, site, Happening::Request(caller, Box::new(request)));
+    }
+
+    pub fn send(&mut self, site: usize, event: Event) {
+        self.schedule(self.now, site, Happening::Event(Box::new(event)));
+    }
+
+    /// Leaves links only inside `side` and inside the rest.
+    pub fn split(&mut self, side: Group) {
+        let rest = self.all() - side;
+        self.tell(0, || format!("FAULT the network splits into {side:?} and {rest:?}"));
+        self.sites.iter_mut().enumerate().for_each(|(index, site)| site.cut = if side.contains(index) { rest } else { side });
+    }
+
+    pub fn start(&mut self, index: usize) {
+        if self.sites[index].running.is_some() {
+            return;
+        }
+        let folder: Arc<dyn Folder> = Arc::new(self.sites[index].folder.clone());
+        let (log, recovered, damage) = match Log::open_or_repair(&folder, SEGMENT_BYTES, Identity(self.random.u64(1..))) {
+            Ok(opened) => opened,
+            Err(error) => return self.fail(index, &error),
+        };
+        if let Some(damage) = damage {
+            self.audit.damaged(self.now, &self.sites[index].name, &damage);
+        }
+        self.tell(index, || format!("starts with {:?} and {} records after {:?}", recovered.standing, recovered.records.len(), recovered.base.at));
+        let site = &mut self.sites[index];
+        site.born = recovered.standing.history.is_born();
+        let seed = Some(site.seed.clone());
+        let setup = Setup { name: site.name.clone(), boot: self.random.u64(..), tuning: self.tuning, seed, sites: Vec::new() };
+        site.running = Some(Running {
+            node: Node::new(setup, Settings { snapshot_bytes: self.snapshot_bytes, audit: true }, recovered),
+            log,
+            archive: Archive::new(folder, Arc::new(MemoryBackends), 2 * self.tuning.message_bytes),
+            log_jobs: VecDeque::new(),
+            archive_jobs: VecDeque::new(),
+            clock: self.now,
+            wake_at: self.now,
+            leaving: false,
+        });
+        self.schedule(self.now, index, Happening::Wake);
+    }
+
+    /// Ends the process. Its writes stay in the kernel's cache, and its connections close.
+    pub fn kill(&mut self, index: usize) {
+        self.tell(index, || "FAULT its process ends".to_owned());
+        if self.sites[index].running.is_some() {
+            for other in (self.all() - self.sites[index].cut).without(index).sites() {
+                let closed = Box::new(Event::Closed(self.sites[index].id));
+                self.schedule(self.now + self.climate.delay, other, Happening::Event(closed));
+            }
+        }
+        self.halt(index);
+    }
+
+    /// Cuts the power. Nobody is told, and each unsynced piece survives with the given chance.
+    pub fn crash(&mut self, index: usize, survival: f64) {
+        self.tell(index, || "FAULT its power fails".to_owned());
+        self.halt(index);
+        self.sites[index].folder.cut_power(&mut self.random, survival);
+    }
+
+    pub fn wipe(&mut self, index: usize) {
+        self.kill(index);
+        self.tell(index, || "FAULT its disk is wiped".to_owned());
+        (self.sites[index].folder, self.sites[index].born) = (FakeFolder::default(), false);
+    }
+
+    /// Stops a site as SIGTERM does.
+    pub fn leave(&mut self, index: usize) {
+        if let Some(running) = &mut self.sites[index].running {
+            running.leaving = true;
+            self.act(index, |node| node.handle(Event::Leave));
+            self.tell(index, || "is asked to stop".to_owned());
+        }
+    }
+
+    fn halt(&mut self, index: usize) {
+        let site = &mut self.sites[index];
+        (site.running, site.paused_until) = (None, 0);
+        site.life += 1;
+    }
+
+    /// Does what the server does after a disk error: drops the copy and opens it again a little later.
+    fn fail(&mut self, index: usize, error: &DiskError) {
+        self.tell(index, || format!("stops: {error}"));
+        self.audit.count("copy reopened after a disk error");
+        if self.sites[index].folder.is_dead() {
+            self.crash(index, 0.5);
+        } else if matches!(error, DiskError::Damaged { .. }) {
+            self.audit.damaged(self.now, &self.sites[index].name, error);
+            drop(Log::set_aside(&self.sites[index].folder));
+        }
+        self.halt(index);
+        self.schedule(self.now + 300, index, Happening::Start);
+    }
+
+    /// Carries out the next happening, if it is due by `limit`.
+    pub fn step(&mut self, limit: Millis) -> bool {
+        let Some(next) = self.queue.first_entry().filter(|next| next.key().0 <= limit) else {
+            self.now = self.now.max(limit);
+            return false;
+        };
+        let ((time, _), (index, life, happening)) = next.remove_entry();
+        self.now = self.now.max(time);
+        let site = &mut self.sites[index];
+        let disk_work = matches!(happening, Happening::LogReady | Happening::ArchiveReady);
+        let held_until = site.paused_until.max(if disk_work { site.stalled_until } else { 0 });
+        match (happening, &mut site.running) {
+            _ if life.is_some_and(|life| life != site.life) => {}
+            (Happening::Start, _) => self.start(index),
+            (_, None) => {}
+            (happening, _) if held_until > self.now => self.schedule(held_until, index, happening),
+            (Happening::Wake, Some(running)) if running.wake_at > self.now => {}
+            (Happening::Wake, _) => self.act(index, |_| Ok(())),
+            (Happening::Event(event), _) => self.act(index, |node| node.handle(*event)),
+            (Happening::Request(caller, request), _) => self.act(index, |node| node.request(caller, *request, false)),
+            (Happening::LogReady, Some(running)) => {
+                let Some(job) = running.log_jobs.pop_front() else { return true };
+                let born = matches!(&job, LogJob::Persist(batch) if batch.standing.history.is_born());
+                let done = run_log(&mut running.log, job, self.tuning.message_bytes);
+                site.born |= born && matches!(done, Done::Synced(_));
+                self.act(index, |node| node.handle(Event::Done(done)));
+            }
+            (Happening::ArchiveReady, Some(running)) => {
+                let Some(job) = running.archive_jobs.pop_front() else { return true };
+                let done = running.archive.run(job);
+                self.act(index, |node| node.handle(Event::Done(done)));
+            }
+        }
+        true
+    }
+
+    /// The letter that is delivered next, with its sender and its receiver.
+    #[cfg(test)]
+    pub fn next_letter(&self) -> Option<(SiteId, usize, &Letter)> {
+        match self.queue.first_key_value()?.1 {
+            (to, _, Happening::Event(event)) => match &**event {
+                Event::Letter(from, letter) => Some((*from, *to, letter)),
+                _ => None,
+            },
+            _ => None,
+        }
+    }
+
+    pub fn run_for(&mut self, time: Millis) {
+        let limit = self.now + time;
+        while self.step(limit) {}
+    }
+
+    /// Gives a node one input, and carries out what follows.
+    pub fn act(&mut self, index: usize, input: impl FnOnce(&mut Node<u64>) -> Result<(), DiskError>) {
+        let Some(running) = &mut self.sites[index].running else { return };
+        running.node.advance(self.now - std::mem::replace(&mut running.clock, self.now));
+        let outputs = match input(&mut running.node).and_then(|()| running.node.flush()) {
+            Ok(outputs) => outputs,
+            Err(error) => return self.fail(index, &error),
+        };
+        let (wake_at, exits) = (self.now + running.node.idle_for().max(1), running.leaving && running.node.replica().may_exit());
+        if wake_at < running.wake_at || running.wake_at <= self.now {
+            running.wake_at = wake_at;
+            self.schedule(wake_at, index, Happening::Wake);
+        }
+        outputs.into_iter().for_each(|output| self.carry_out(index, output));
+        if exits {
+            self.kill(index);
+        }
+    }
+
+    fn carry_out(&mut self, index: usize, output: Output<u64>) {
+        let site = &mut self.sites[index];
+        let Some(running) = &mut site.running else { return };
+        match output {
+            Output::Send(to, letter) => self.post(index, to, letter),
+            Output::Log(job) => {
+                if matches!(&job, LogJob::Persist(batch) if batch.records.iter().any(|record| matches!(record.body, Body::Rule(_)))) {
+                    self.ruled = Some(index);
+                }
+                running.log_jobs.push_back(job);
+                let time = self.now + self.random.u64(..=self.climate.sync);
+                self.schedule(time, index, Happening::LogReady);
+            }
+            Output::Archive(job) => {
+                running.archive_jobs.push_back(job);
+                let time = self.now + self.random.u64(..=4 * self.climate.sync);
+                self.schedule(time, index, Happening::ArchiveReady);
+            }
+            Output::Reply(caller, reply) => self.replies.push((caller, reply)),
+            Output::Wake(_) => {}
+            Output::Note(note) => self.audit.noted(self.now, &site.name, note),
+            Output::Applied(at, body) => self.audit.applied(self.now, &site.name, at, body),
+        }
+    }
+
+    fn post(&mut self, from: usize, to: SiteId, letter: Letter) {
+        let Climate { delay, loss, repeat, straggle, .. } = self.climate;
+        let Some(to) = self.index(to).filter(|&to| !self.sites[from].cut.contains(to) && self.random.f64() >= loss) else { return };
+        let again = (self.random.f64() < repeat).then(|| letter.clone());
+        for letter in again.into_iter().chain([letter]) {
+            let longest = if self.random.f64() < straggle { 1000 } else { delay };
+            let time = self.now + self.random.u64(1..=longest);
+            self.schedule(time, to, Happening::Event(Box::new(Event::Letter(self.sites[from].id, letter))));
+        }
+    }
+}

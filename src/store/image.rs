@@ -1,0 +1,113 @@
+//! A store as the sections of a snapshot, and back.
+//!
+//! The first section holds the revisions and leases. Each later one is a page number and that page.
+
+use super::pages::{Frozen, changes, thinned};
+use super::*;
+use crate::disk::snapshot::{Sections, Writer};
+use crate::disk::{DiskError, encode};
+use std::io::{self, Read, Write};
+
+#[derive(Serialize, Deserialize)]
+struct Head {
+    revision: Revision,
+    compacted: Revision,
+    leases: BTreeMap<i64, Lease>,
+}
+
+/// A store as it was at one moment. The store can go on changing while this is written out.
+pub struct Image {
+    head: Head,
+    live: Vec<(u64, u64)>,
+    pages: Frozen,
+}
+
+impl Image {
+    pub fn revision(&self) -> Revision {
+        self.head.revision
+    }
+
+    /// Moves the revision on and compacts up to it, so that whoever remembers a revision must start over.
+    pub fn leap(&mut self, revisions: Revision) {
+        self.head.revision += revisions;
+        self.head.compacted = self.head.revision;
+    }
+
+    pub fn write(&self, out: &mut Writer<impl Write>) -> io::Result<()> {
+        out.section(&encode(&self.head)?)?;
+        let mut kept = self.live.iter().filter(|(_, live)| *live != 0);
+        kept.try_for_each(|&(page, live)| out.section(&thinned(&page.to_le_bytes(), &self.pages.read(page)?, live)))
+    }
+}
+
+impl Store {
+    pub fn image(&self) -> Image {
+        let bare = |(&id, lease): (&i64, &Lease)| (id, Lease { ttl: lease.ttl, renewed: lease.renewed, keys: BTreeSet::new() });
+        Image {
+            head: Head { revision: self.revision, compacted: self.compacted, leases: self.leases.iter().map(bare).collect() },
+            live: self.pages.infos().iter().map(|(&page, info)| (page, info.live)).collect(),
+            pages: self.pages.freeze(),
+        }
+    }
+
+    pub fn load(sections: &mut Sections<impl Read>, backend: Arc<dyn Backend>) -> Result<Store, DiskError> {
+        let mut store = Store::headed(sections.decode()?, backend).ok_or_else(|| sections.nonsense())?;
+        while let Some(section) = sections.section()? {
+            let section = Bytes::from(section);
+            let page = section.first_chunk().map(|number| u64::from_le_bytes(*number)).ok_or_else(|| sections.nonsense())?;
+            store.take_in(page, &section.slice(8..), u64::MAX).map_err(|_| sections.nonsense())?;
+            store.pages.backend().put(page, &section[8..])?;
+        }
+        Ok(store.with_leases_attached())
+    }
+
+    /// Closes the backend and writes what [`Store::reopen`] needs.
+    pub fn close(mut self, out: &mut Writer<impl Write>) -> io::Result<()> {
+        self.pages.seal()?;
+        let image = self.image();
+        let name = self.pages.backend().close()?.ok_or_else(|| io::Error::other("this backend cannot be kept"))?;
+        out.section(&encode(&name)?)?;
+        out.section(&encode(&(image.head, image.live))?)
+    }
+
+    /// Rebuilds the index over a backend that was closed. The caller has read its name from `sections`.
+    pub fn reopen(sections: &mut Sections<impl Read>, backend: Arc<dyn Backend>) -> Result<Store, DiskError> {
+        let (head, live): (Head, Vec<(u64, u64)>) = sections.decode()?;
+        let mut store = Store::headed(head, backend).ok_or_else(|| sections.nonsense())?;
+        for (page, live) in live {
+            match live {
+                0 => store.pages.backend().remove(page)?,
+                _ => store.take_in(page, &store.pages.backend().get(page)?, live)?,
+            }
+        }
+        Ok(store.with_leases_attached())
+    }
+
+    fn headed(head: Head, backend: Arc<dyn Backend>) -> Option<Store> {
+        let Head { revision, compacted, leases } = head;
+        let sound = (1..1 << 46).contains(&revision) && compacted <= revision;
+        sound.then(|| Store { revision, compacted, leases, sweep_from: (compacted > 0).then_some(0), ..Store::new(backend) })
+    }
+
+    fn take_in(&mut self, page: u64, bytes: &Bytes, live: u64) -> io::Result<()> {
+        if page >= 1 << 57 || self.pages.infos().last_key_value().is_some_and(|(&last, _)| last >= page) {
+            return Err(corrupt("pages are out of order"));
+        }
+        for change in changes(bytes, live) {
+            let (slot, size, change) = change?;
+            let location = Location::new(page, slot);
+            self.pages.count(location, size, &change);
+            self.index.entry(change.key[..].into()).or_default().push(Entry::of(&change, location, size));
+        }
+        Ok(())
+    }
+
+    fn with_leases_attached(mut self) -> Store {
+        for (key, history) in self.index.iter().take(if self.leases.is_empty() { 0 } else { usize::MAX }) {
+            if let Some(lease) = history.last().and_then(|entry| self.leases.get_mut(&entry.lease)) {
+                lease.keys.insert(Bytes::copy_from_slice(key));
+            }
+        }
+        self
+    }
+}
