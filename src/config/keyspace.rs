@@ -50,7 +50,9 @@ fn keyspace(cluster: &ClusterFile, field: &Field, addresses: &mut Addresses) -> 
         (&["min_sites"], scheme.is_dynamic(), "\"dynamic\" or \"dynamic-linear\""),
     ] {
         if let Some(stray) = keys.iter().find_map(|key| table.get(key)).filter(|_| !fits) {
-            return Err(stray.error(format!("{} means nothing under {scheme}; remove it, or set scheme = {owner}", stray.key)));
+            return Err(
+                stray.error(format!("{} means nothing under {scheme}; remove it, or set scheme = {owner}", stray.key))
+            );
         }
     }
     let mut holders =
@@ -92,7 +94,11 @@ fn explain(error: &PolicyError, scheme: Scheme, names: &[&str]) -> String {
 }
 
 /// Also drops the sites with no votes from `holders`.
-fn weighted(cluster: &ClusterFile, table: &Table, holders: &mut Vec<usize>) -> Result<Result<Policy, PolicyError>, ConfigError> {
+fn weighted(
+    cluster: &ClusterFile,
+    table: &Table,
+    holders: &mut Vec<usize>,
+) -> Result<Result<Policy, PolicyError>, ConfigError> {
     let mut votes: BTreeMap<usize, u32> = BTreeMap::new();
     for entry in table.need("votes")?.entries()? {
         let site = cluster.site_index(entry.key).map_err(|why| entry.error(why))?;
@@ -111,7 +117,9 @@ fn weighted(cluster: &ClusterFile, table: &Table, holders: &mut Vec<usize>) -> R
 
 fn groups(cluster: &ClusterFile, field: &Field, holders: &[usize]) -> Result<Vec<Group>, ConfigError> {
     let group = |field: &Field| {
-        site_list(cluster, field)?.into_iter().try_fold(Group::EMPTY, |group, site| Ok(group.with(rank(cluster, holders, site, field)?)))
+        site_list(cluster, field)?
+            .into_iter()
+            .try_fold(Group::EMPTY, |group, site| Ok(group.with(rank(cluster, holders, site, field)?)))
     };
     field.list()?.iter().map(group).collect()
 }
@@ -127,7 +135,9 @@ pub fn site_list(cluster: &ClusterFile, field: &Field) -> Result<Vec<usize>, Con
     for item in field.list()? {
         let site = item.read(|name| cluster.site_index(name))?;
         if sites.contains(&site) {
-            return Err(item.error(format!("site {} stands twice in {}; remove one", cluster.sites[site].name, field.key)));
+            return Err(
+                item.error(format!("site {} stands twice in {}; remove one", cluster.sites[site].name, field.key))
+            );
         }
         sites.push(site);
     }

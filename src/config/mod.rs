@@ -12,7 +12,6 @@ pub(crate) mod write;
 
 pub use probability::Probability;
 pub(crate) use spec::{Limits, SiteAddress, Spec};
-pub(crate) use table::parse_size;
 
 use crate::quorum::{MAX_SITES, Policy};
 use std::collections::BTreeMap;
@@ -173,7 +172,10 @@ impl ClusterFile {
             }
             _ => Err(self.error(
                 Some(site.line),
-                format!("site {} cannot run without addresses; add client = \"host:port\" and peer = \"host:port\"", site.name),
+                format!(
+                    "site {} cannot run without addresses; add client = \"host:port\" and peer = \"host:port\"",
+                    site.name
+                ),
             )),
         };
         self.sites.iter().map(address).collect()
@@ -197,7 +199,10 @@ impl ClusterFile {
     }
 
     fn too_many_sites(&self) -> ConfigError {
-        self.error(None, format!("a cluster runs at most {MAX_SITES} sites and this file has {}; list fewer", self.sites.len()))
+        self.error(
+            None,
+            format!("a cluster runs at most {MAX_SITES} sites and this file has {}; list fewer", self.sites.len()),
+        )
     }
 }
 
@@ -219,7 +224,8 @@ pub(crate) fn split_address(address: &str) -> Option<(&str, u16)> {
     let (host, port) = address.rsplit_once(':')?;
     let host = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
         Some(inner) => inner.parse::<std::net::Ipv6Addr>().is_ok().then_some(inner)?,
-        None => (!host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))).then_some(host)?,
+        None => (!host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c)))
+            .then_some(host)?,
     };
     Some((host, port.parse().ok().filter(|&port| port != 0)?))
 }

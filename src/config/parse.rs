@@ -84,7 +84,12 @@ fn zone(cluster: &mut ClusterFile, field: &Field) -> Result<(), ConfigError> {
     Ok(())
 }
 
-fn site(cluster: &mut ClusterFile, field: &Field, addresses: &mut Addresses, zones_declared: bool) -> Result<(), ConfigError> {
+fn site(
+    cluster: &mut ClusterFile,
+    field: &Field,
+    addresses: &mut Addresses,
+    zones_declared: bool,
+) -> Result<(), ConfigError> {
     if cluster.sites.len() == MAX_FILE_SITES {
         return Err(field.error(format!("a file takes at most {MAX_FILE_SITES} sites; list fewer")));
     }
@@ -99,7 +104,9 @@ fn site(cluster: &mut ClusterFile, field: &Field, addresses: &mut Addresses, zon
         let name = field.text()?;
         match zone_index(cluster, &name) {
             Some(zone) => Ok(zone),
-            None if zones_declared => Err(field.error(format!("there is no zone {name:?}; add a [[zone]] with that name"))),
+            None if zones_declared => {
+                Err(field.error(format!("there is no zone {name:?}; add a [[zone]] with that name")))
+            }
             None => {
                 cluster.zones.push(Zone { name, availability: None });
                 Ok(cluster.zones.len() - 1)

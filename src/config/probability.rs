@@ -47,7 +47,8 @@ impl std::str::FromStr for Probability {
         let (digits, shift) = text.strip_suffix('%').map_or((text, 0), |digits| (digits.trim_end(), 2));
         let digits = digits.replace(',', ".");
         let number = digits.parse::<f64>().ok().filter(|number| !number.is_nan());
-        let number = number.ok_or_else(|| format!("{text:?} is not a number; write a probability as 0.999 or \"99.9%\""))?;
+        let number =
+            number.ok_or_else(|| format!("{text:?} is not a number; write a probability as 0.999 or \"99.9%\""))?;
         let rounded = Probability::new(number / 10f64.powi(shift as i32)).ok_or_else(|| {
             let cure = if shift == 0 && (1.0..=100.0).contains(&number) {
                 format!("for a percentage write \"{text}%\"")

@@ -84,7 +84,12 @@ impl<'a> Field<'a> {
         for field in self.entries()? {
             let key = field.key.trim().to_ascii_lowercase().replace('-', "_");
             let Some(&key) = known.iter().find(|&&known| known == key) else {
-                return Err(field.error(format!("unknown key {:?}; {} takes {}", field.key, self.key, known.join(", "))));
+                return Err(field.error(format!(
+                    "unknown key {:?}; {} takes {}",
+                    field.key,
+                    self.key,
+                    known.join(", ")
+                )));
             };
             if fields.iter().any(|(seen, _)| *seen == key) {
                 return Err(field.error(format!("{key} is spelled in two ways; write {key} throughout, once a table")));

@@ -9,7 +9,11 @@ fn faults_are_named_with_their_line() {
     for (rest, line, words) in [
         (format!("{weighted}write_quorum = 2"), 11, "{a} could read while {b, c} writes"),
         (format!("{weighted}write_quorum = 4"), 11, "choose from 1 to 3"),
-        ("[keyspace.x]\nscheme = \"acceptance\"\nwrite_sets = [[\"a\"], [\"c\"]]".into(), 9, "{a} could read while {c}"),
+        (
+            "[keyspace.x]\nscheme = \"acceptance\"\nwrite_sets = [[\"a\"], [\"c\"]]".into(),
+            9,
+            "{a} could read while {c}",
+        ),
         ("colour = 1".into(), 7, "unknown key \"colour\""),
         ("[[site]]\nname = \"A\"".into(), 8, "already listed on line 1"),
         ("client = \"localhost:1\"\npeer = \"127.0.0.1:1\"".into(), 8, "already used on line 7"),
@@ -55,25 +59,35 @@ fn eighteen_nines_keep_their_complement() {
 
 #[test]
 fn a_site_with_no_votes_holds_no_copy() {
-    let policy = "[keyspace.default]\nscheme = \"weighted\"\nvotes = { c = 1, b = 0, a = 2 }\nread_quorum = 2\nwrite_quorum = 2";
+    let policy =
+        "[keyspace.default]\nscheme = \"weighted\"\nvotes = { c = 1, b = 0, a = 2 }\nread_quorum = 2\nwrite_quorum = 2";
     assert_eq!(ClusterFile::parse(&format!("{THREE}{policy}")).unwrap().keyspaces["default"].holders, [0, 2]);
 }
 
 #[test]
 fn writing_a_policy_keeps_comments() {
-    let text = format!("# top\n{THREE}[keyspace.default]\n# above\nmin_sites = 2 # beside\nScheme = \"dynamic\" # why\n");
+    let text =
+        format!("# top\n{THREE}[keyspace.default]\n# above\nmin_sites = 2 # beside\nScheme = \"dynamic\" # why\n");
     for &scheme in Scheme::ALL {
         let policy = Policy::uniform(scheme, 2, None).unwrap();
         let written = write::with_policy(&ClusterFile::parse(&text).unwrap(), "default", &[2, 0], &policy).unwrap();
-        assert_eq!((&written.keyspaces["default"].policy, &written.keyspaces["default"].holders[..]), (&policy, &[2, 0][..]));
-        assert!(["# top", "# above", "# beside", "# why"].iter().all(|comment| written.text.contains(comment)), "{}", written.text);
+        assert_eq!(
+            (&written.keyspaces["default"].policy, &written.keyspaces["default"].holders[..]),
+            (&policy, &[2, 0][..])
+        );
+        assert!(
+            ["# top", "# above", "# beside", "# why"].iter().all(|comment| written.text.contains(comment)),
+            "{}",
+            written.text
+        );
     }
 }
 
 #[test]
 fn damaged_files_give_errors_and_never_panic() {
     let mut random = fastrand::Rng::with_seed(4);
-    let clean = write::uniform(4, Scheme::Acceptance, None).unwrap().text + "quota = 1GiB\n[[link]]\nbetween = [\"a\", \"b\"]\n";
+    let clean = write::uniform(4, Scheme::Acceptance, None).unwrap().text
+        + "quota = 1GiB\n[[link]]\nbetween = [\"a\", \"b\"]\n";
     let read = |bytes: &[u8]| text::decode("f", bytes).and_then(|text| ClusterFile::parse(&text));
     let refused = (0..3000).filter(|_| read(&crate::sim::damaged(&mut random, clean.as_bytes())).is_err()).count();
     assert!(refused > 2000, "{refused}");

@@ -18,7 +18,11 @@ pub fn read(path: &Path) -> Result<String, ConfigError> {
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and ends every line with `\n`.
 pub fn decode(file: &str, bytes: &[u8]) -> Result<String, ConfigError> {
     if bytes.len() > MAX_BYTES {
-        return Err(ConfigError::new(file, None, "it is larger than the limit of 4 MiB; check that it is the right file"));
+        return Err(ConfigError::new(
+            file,
+            None,
+            "it is larger than the limit of 4 MiB; check that it is the right file",
+        ));
     }
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, odd) = bytes.as_chunks::<2>();

@@ -20,7 +20,12 @@ pub fn letter_name(site: usize) -> String {
 }
 
 /// The file with one keyspace put under `policy` over `holders`.
-pub fn with_policy(cluster: &ClusterFile, keyspace: &str, holders: &[usize], policy: &Policy) -> Result<ClusterFile, ConfigError> {
+pub fn with_policy(
+    cluster: &ClusterFile,
+    keyspace: &str,
+    holders: &[usize],
+    policy: &Policy,
+) -> Result<ClusterFile, ConfigError> {
     let names: Vec<&str> = holders.iter().map(|&site| cluster.sites[site].name.as_str()).collect();
     let sets = |family: &Family| -> Value {
         let mut sets: Array = family.minimal().iter().map(|group| Array::from_iter(group.names(&names))).collect();
@@ -81,6 +86,37 @@ pub fn relocated(cluster: &ClusterFile, mut fresh: impl FnMut() -> String) -> Re
     })
 }
 
+/// The file with unused loopback addresses for the sites that lack them.
+pub fn addressed(cluster: &ClusterFile) -> Result<ClusterFile, ConfigError> {
+    let mut free = (2379..u16::MAX).filter(|port| !cluster.text.contains(&format!(":{port}")));
+    edit(cluster, |root| {
+        for (table, site) in sites(root)?.into_iter().zip(&cluster.sites) {
+            for (key, _) in
+                [("client", &site.client), ("peer", &site.peer)].into_iter().filter(|given| given.1.is_none())
+            {
+                set(table, key, format!("127.0.0.1:{}", free.next()?).into());
+            }
+        }
+        Some(())
+    })
+}
+
+/// Replaces a file whole or not at all, and keeps its permissions.
+pub fn save(path: &std::path::Path, text: &str) -> std::io::Result<()> {
+    use std::os::unix::fs::PermissionsExt;
+    let path = std::fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+    let found = std::fs::metadata(&path).ok();
+    if found.as_ref().is_some_and(|found| !found.is_file()) {
+        return std::fs::write(path, text);
+    }
+    let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(&path))?;
+    std::io::Write::write_all(&mut file, text.as_bytes())?;
+    file.as_file()
+        .set_permissions(found.map_or(std::fs::Permissions::from_mode(0o644), |found| found.permissions()))?;
+    file.as_file().sync_all()?;
+    Ok(file.persist(path).map(drop)?)
+}
+
 fn sites(root: &mut dyn TableLike) -> Option<Vec<&mut dyn TableLike>> {
     Some(match root.get_mut(&spelled(root, "site"))? {
         Item::ArrayOfTables(tables) => tables.iter_mut().map(|table| table as &mut dyn TableLike).collect(),
@@ -88,7 +124,10 @@ fn sites(root: &mut dyn TableLike) -> Option<Vec<&mut dyn TableLike>> {
     })
 }
 
-fn edit(cluster: &ClusterFile, change: impl FnOnce(&mut dyn TableLike) -> Option<()>) -> Result<ClusterFile, ConfigError> {
+fn edit(
+    cluster: &ClusterFile,
+    change: impl FnOnce(&mut dyn TableLike) -> Option<()>,
+) -> Result<ClusterFile, ConfigError> {
     let unusual = || cluster.error(None, "its layout cannot be edited; write [[site]] and [keyspace.NAME] as sections");
     let mut document: DocumentMut = cluster.text.parse().map_err(|_| unusual())?;
     change(document.as_table_mut()).ok_or_else(unusual)?;

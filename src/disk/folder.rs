@@ -89,7 +89,9 @@ impl Folder for RealFolder {
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
-        Ok(Box::new(std::fs::File::options().read(true).write(true).create(true).truncate(true).open(self.0.join(name))?))
+        Ok(Box::new(
+            std::fs::File::options().read(true).write(true).create(true).truncate(true).open(self.0.join(name))?,
+        ))
     }
 
     fn open(&self, name: &str) -> io::Result<Box<dyn File>> {

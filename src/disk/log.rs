@@ -54,13 +54,20 @@ impl Log {
     pub fn open(folder: Arc<dyn Folder>, segment_size: usize, blank: Standing) -> Result<(Log, Recovered), DiskError> {
         let base = snapshot::newest_base(&*folder)?;
         let numbers = numbered(&*folder, PREFIX)?;
-        let mut log =
-            Log { folder, segment_size, segments: VecDeque::new(), tail: None, spans: VecDeque::new(), frame: Vec::new() };
+        let mut log = Log {
+            folder,
+            segment_size,
+            segments: VecDeque::new(),
+            tail: None,
+            spans: VecDeque::new(),
+            frame: Vec::new(),
+        };
         // A crash while old segments were being removed may leave some behind a gap. They are not needed.
         let start = numbers.windows(2).rposition(|pair| pair[0] + 1 != pair[1]).map_or(0, |gap| gap + 1);
         log.segments.extend(numbers[..start].iter().map(|&number| (number, 0)));
 
-        let mut whole = Batch { standing: Standing { history: base.history, ..blank }, first: base.at.vn + 1, ..Batch::default() };
+        let mut whole =
+            Batch { standing: Standing { history: base.history, ..blank }, first: base.at.vn + 1, ..Batch::default() };
         for (index, &number) in numbers[start..].iter().enumerate() {
             log.replay(number, &mut whole, index == 0, start + index + 1 == numbers.len())?;
         }
@@ -71,7 +78,9 @@ impl Log {
         }
         // Until a batch has been written on top of the snapshot, the log may belong to a history that the snapshot replaced.
         let covered = (base.at.vn + 1 - first) as usize;
-        let fits = floor == base.at.vn || covered == 0 || records.get(covered - 1).is_some_and(|last| last.term == base.at.term);
+        let fits = floor == base.at.vn
+            || covered == 0
+            || records.get(covered - 1).is_some_and(|last| last.term == base.at.term);
         records.drain(..if fits { covered.min(records.len()) } else { records.len() });
 
         log.folder.sync()?;
@@ -138,7 +147,8 @@ impl Log {
     /// Forgets the segments that a snapshot at `floor` replaces, once a batch has recorded that floor.
     /// Returns their names, since removing files is slow and the caller can do it aside.
     pub fn retire(&mut self, floor: Vn) -> Vec<String> {
-        let old = self.segments.iter().take(self.segments.len().saturating_sub(1)).take_while(|old| old.1 <= floor).count();
+        let old =
+            self.segments.iter().take(self.segments.len().saturating_sub(1)).take_while(|old| old.1 <= floor).count();
         while self.spans.front().is_some_and(|span| span.last <= floor) {
             self.spans.pop_front();
         }
@@ -150,7 +160,8 @@ impl Log {
         let salt = mix(identity.0 ^ number) as u32;
         segment::seal(frame, salt, segment::first_offset());
         let end = segment::first_offset() + frame.len();
-        let grown = full.as_ref().map_or(self.segment_size / 64, |full| 4 * full.head.size as usize).min(self.segment_size);
+        let grown =
+            full.as_ref().map_or(self.segment_size / 64, |full| 4 * full.head.size as usize).min(self.segment_size);
         // Filling with zeros saves little on batches this large, and would double what is written.
         let size = if end > self.segment_size / 8 { end } else { grown.max(end) };
         let head = Head {
@@ -236,7 +247,9 @@ impl Log {
             Log::set_aside(&**folder)?;
         }
         let repairing = names.iter().any(|name| name.starts_with("damage"));
-        let open = |repairing: bool| Log::open(folder.clone(), segment_size, Standing { identity, repairing, ..Standing::default() });
+        let open = |repairing: bool| {
+            Log::open(folder.clone(), segment_size, Standing { identity, repairing, ..Standing::default() })
+        };
         match open(repairing) {
             Ok((log, recovered)) => Ok((log, recovered, None)),
             Err(damage @ DiskError::Damaged { .. }) => {

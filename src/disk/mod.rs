@@ -57,7 +57,8 @@ fn word(bytes: &[u8], at: usize) -> Option<u32> {
 
 /// The numbers of the files named `prefix` and a number, in order.
 fn numbered(folder: &dyn Folder, prefix: &str) -> std::io::Result<Vec<u64>> {
-    let mut numbers: Vec<u64> = folder.list()?.iter().filter_map(|name| name.strip_prefix(prefix)?.parse().ok()).collect();
+    let mut numbers: Vec<u64> =
+        folder.list()?.iter().filter_map(|name| name.strip_prefix(prefix)?.parse().ok()).collect();
     numbers.sort_unstable();
     Ok(numbers)
 }

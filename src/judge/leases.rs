@@ -31,10 +31,15 @@ impl Life {
     pub fn check(&self, id: i64) -> Result<(), Violation> {
         let (Some(promised), Some(gone)) = (self.promised, self.first_gone) else { return Ok(()) };
         if self.last_alive > gone {
-            return Err(Violation(format!("lease {id} was gone at {gone} us and alive again after {} us", self.last_alive)));
+            return Err(Violation(format!(
+                "lease {id} was gone at {gone} us and alive again after {} us",
+                self.last_alive
+            )));
         }
         if gone < promised + TTL_SECONDS as Micros * 1_000_000 && !self.excused {
-            return Err(Violation(format!("lease {id} was renewed at {promised} us for {TTL_SECONDS} s and gone at {gone} us")));
+            return Err(Violation(format!(
+                "lease {id} was renewed at {promised} us for {TTL_SECONDS} s and gone at {gone} us"
+            )));
         }
         Ok(())
     }

@@ -58,7 +58,9 @@ pub fn check(name: &str, steps: &[Timed], patience: Duration) -> Result<(), Viol
     let settled = |timed: &Timed| match (timed.returned, timed.step) {
         (Some(time), _) => Some(time),
         (None, Step::Write(0)) => Some(i64::MAX as Micros),
-        (None, Step::Write(value) | Step::Swap { to: value, .. }) => first_seen.get(&value).map(|&seen| seen.max(timed.called)),
+        (None, Step::Write(value) | Step::Swap { to: value, .. }) => {
+            first_seen.get(&value).map(|&seen| seen.max(timed.called))
+        }
         (None, Step::Read(_)) => None,
     };
     let operation = |timed: &Timed| {
@@ -73,8 +75,13 @@ pub fn check(name: &str, steps: &[Timed], patience: Duration) -> Result<(), Viol
                 let end = timed.returned.map_or("unknown".to_owned(), |time| format!("{:.3}", time as f64 / 1e3));
                 format!("\n  {:.3} ms to {end}: {:?}", timed.called as f64 / 1e3, timed.step)
             };
-            Err(Violation(format!("the history of {name} is not linearizable:{}", steps.iter().map(line).collect::<String>())))
+            Err(Violation(format!(
+                "the history of {name} is not linearizable:{}",
+                steps.iter().map(line).collect::<String>()
+            )))
         }
-        CheckResult::Unknown => Err(Violation(format!("the check of {name} did not finish in {patience:?}, so nothing is shown"))),
+        CheckResult::Unknown => {
+            Err(Violation(format!("the check of {name} did not finish in {patience:?}, so nothing is shown")))
+        }
     }
 }

@@ -36,7 +36,8 @@ fn a_check_that_runs_out_of_time_does_not_pass() {
 
 #[test]
 fn a_lease_that_ends_early_or_returns_is_caught() {
-    let life = |gone, last_alive| Life { promised: Some(1_000_000), first_gone: Some(gone), last_alive, ..Life::default() };
+    let life =
+        |gone, last_alive| Life { promised: Some(1_000_000), first_gone: Some(gone), last_alive, ..Life::default() };
     assert!(life(3_000_000, 0).check(1).is_ok());
     assert!(life(2_999_999, 0).check(1).is_err());
     assert!(life(3_000_000, 3_000_001).check(1).is_err());
@@ -45,7 +46,10 @@ fn a_lease_that_ends_early_or_returns_is_caught() {
 #[test]
 fn a_missing_repeated_or_different_event_is_caught() {
     let told = |revision, key: &'static str| WatchResponse {
-        events: vec![Event { kv: Some(KeyValue { key: key.into(), mod_revision: revision, ..Default::default() }), ..Default::default() }],
+        events: vec![Event {
+            kv: Some(KeyValue { key: key.into(), mod_revision: revision, ..Default::default() }),
+            ..Default::default()
+        }],
         ..Default::default()
     };
     let (mut revisions, mut watcher) = (Revisions::default(), Watcher::default());

@@ -20,7 +20,8 @@ impl Default for Watcher {
 impl Watcher {
     pub fn request(&self) -> WatchRequest {
         let all = Bytes::from_static(&[0]);
-        let create = WatchCreateRequest { key: all.clone(), range_end: all, start_revision: self.next, ..Default::default() };
+        let create =
+            WatchCreateRequest { key: all.clone(), range_end: all, start_revision: self.next, ..Default::default() };
         WatchRequest { request_union: Some(RequestUnion::CreateRequest(create)) }
     }
 
@@ -38,7 +39,11 @@ pub struct Revisions {
 }
 
 impl Revisions {
-    pub fn agree<'a>(&mut self, revision: i64, changes: impl Iterator<Item = (&'a Bytes, &'a Bytes)>) -> Result<(), Violation> {
+    pub fn agree<'a>(
+        &mut self,
+        revision: i64,
+        changes: impl Iterator<Item = (&'a Bytes, &'a Bytes)>,
+    ) -> Result<(), Violation> {
         let sum = changes.fold(0, |sum, (key, value)| crc32c::crc32c_append(crc32c::crc32c_append(sum, key), value));
         if *self.changes.entry(revision).or_insert(sum) == sum {
             return Ok(());
@@ -50,7 +55,10 @@ impl Revisions {
     pub fn follow(&mut self, watcher: &mut Watcher, response: &WatchResponse) -> Result<bool, Violation> {
         if response.canceled {
             if response.compact_revision <= watcher.next {
-                return Err(Violation(format!("a watch from {} was cancelled with no cause: {response:?}", watcher.next)));
+                return Err(Violation(format!(
+                    "a watch from {} was cancelled with no cause: {response:?}",
+                    watcher.next
+                )));
             }
             watcher.next = response.compact_revision;
         }
@@ -59,7 +67,10 @@ impl Revisions {
         for same in changes.chunk_by(|a, b| a.mod_revision == b.mod_revision) {
             let revision = same[0].mod_revision;
             if revision != watcher.next {
-                return Err(Violation(format!("a watcher waited for revision {} and was sent {revision}", watcher.next)));
+                return Err(Violation(format!(
+                    "a watcher waited for revision {} and was sent {revision}",
+                    watcher.next
+                )));
             }
             self.agree(revision, same.iter().map(|change| (&change.key, &change.value)))?;
             watcher.next += 1;

@@ -16,6 +16,7 @@ use std::time::Duration;
 
 /// Registers are retired after this much use, which keeps each check short.
 const STEPS_EACH: usize = 200;
+const OPEN_EACH: usize = 8;
 const UNKNOWN_DELETIONS_EACH: usize = 2;
 
 #[derive(Clone, Debug)]
@@ -61,6 +62,7 @@ struct Register {
     steps: Vec<Timed>,
     last_seen: Value,
     unknown_deletions: usize,
+    open: usize,
 }
 
 pub struct Workload {
@@ -87,12 +89,18 @@ fn value_of(register: usize, found: &[KeyValue]) -> Value {
     let whole = found.len() == 1 + register % 2 && found.iter().all(|half| half.value == found[0].value);
     match found.first() {
         None => 0,
-        Some(first) => str::from_utf8(&first.value).ok().and_then(|text| text.parse().ok()).filter(|_| whole).unwrap_or(TORN),
+        Some(first) => {
+            str::from_utf8(&first.value).ok().and_then(|text| text.parse().ok()).filter(|_| whole).unwrap_or(TORN)
+        }
     }
 }
 
 fn range(register: usize) -> RangeRequest {
-    RangeRequest { key: format!("r{register:07}/").into(), range_end: format!("r{register:07}0").into(), ..Default::default() }
+    RangeRequest {
+        key: format!("r{register:07}/").into(),
+        range_end: format!("r{register:07}0").into(),
+        ..Default::default()
+    }
 }
 
 fn register_call(register: usize, step: Step) -> Call {
@@ -114,7 +122,11 @@ fn register_call(register: usize, step: Step) -> Call {
                 _ => (CompareTarget::Value, TargetUnion::Value(encode(from))),
             };
             let compare = Compare { key, target: target.into(), target_union: Some(operand), ..Default::default() };
-            Call::Txn(TxnRequest { compare: vec![compare], success: puts(to), failure: vec![op(Request::RequestRange(whole))] })
+            Call::Txn(TxnRequest {
+                compare: vec![compare],
+                success: puts(to),
+                failure: vec![op(Request::RequestRange(whole))],
+            })
         }
     }
 }
@@ -144,11 +156,13 @@ impl Workload {
     fn register_step(&mut self) -> (Intent, Call) {
         let slot = self.random.usize(..self.active.len());
         let used = &self.registers[self.active[slot]];
-        if used.steps.len() >= STEPS_EACH || used.unknown_deletions >= UNKNOWN_DELETIONS_EACH {
+        if used.steps.len() >= STEPS_EACH || used.open >= OPEN_EACH || used.unknown_deletions >= UNKNOWN_DELETIONS_EACH
+        {
             self.active[slot] = self.registers.len();
             self.registers.push(Register::default());
         }
         let register = self.active[slot];
+        self.registers[register].open += 1;
         let step = match self.random.u8(..20) {
             0 => Step::Write(0),
             1..=6 => Step::Write(self.calls),
@@ -169,7 +183,9 @@ impl Workload {
                 let grant = LeaseGrantRequest { ttl: TTL_SECONDS, id: self.leases.len() as i64 };
                 (Intent::Promise(self.leases.len() - 1), Call::Grant(grant))
             }
-            Some(life) if !life.attached => (Intent::Attach(lease), Call::Put(PutRequest { key, lease: id, ..Default::default() })),
+            Some(life) if !life.attached => {
+                (Intent::Attach(lease), Call::Put(PutRequest { key, lease: id, ..Default::default() }))
+            }
             Some(_) if self.renewals > 0 && self.random.bool() => {
                 self.renewals -= 1;
                 (Intent::Promise(lease), Call::Renew(id))
@@ -182,8 +198,13 @@ impl Workload {
         let Some((intent, called)) = self.open.remove(&number) else {
             return Err(Violation(format!("request {number} was answered twice")));
         };
+        if let Intent::Register(register, _) = intent {
+            self.registers[register].open -= 1;
+        }
         let (lease, alive) = match (intent, heard) {
-            (_, Heard::Refused) | (Intent::Register(_, Step::Read(_)) | Intent::Look(_), Heard::Unknown) => return Ok(Ending::Refused),
+            (_, Heard::Refused) | (Intent::Register(_, Step::Read(_)) | Intent::Look(_), Heard::Unknown) => {
+                return Ok(Ending::Refused);
+            }
             (Intent::Register(register, step), heard) => return self.end_step(register, step, (called, now), heard),
             (_, Heard::Unknown) => return Ok(Ending::Unknown),
             (Intent::Promise(lease), Heard::Lease(true)) => {
@@ -202,7 +223,13 @@ impl Workload {
         Ok(if matches!(intent, Intent::Look(_)) { Ending::Read } else { Ending::Written })
     }
 
-    fn end_step(&mut self, index: usize, step: Step, (called, now): (Micros, Micros), heard: Heard) -> Result<Ending, Violation> {
+    fn end_step(
+        &mut self,
+        index: usize,
+        step: Step,
+        (called, now): (Micros, Micros),
+        heard: Heard,
+    ) -> Result<Ending, Violation> {
         let register = &mut self.registers[index];
         let (step, revision) = match heard {
             Heard::Unknown => {
@@ -213,7 +240,9 @@ impl Workload {
             Heard::Stored(revision) => (step, revision),
             Heard::Txn(txn) if txn.succeeded => (step, txn.header.map_or(0, |header| header.revision)),
             Heard::Txn(txn) => match (txn.responses.first().and_then(|op| op.response.as_ref()), step) {
-                (Some(Response::ResponseRange(found)), Step::Swap { from, .. }) if value_of(index, &found.kvs) != from => {
+                (Some(Response::ResponseRange(found)), Step::Swap { from, .. })
+                    if value_of(index, &found.kvs) != from =>
+                {
                     (Step::Read(value_of(index, &found.kvs)), 0)
                 }
                 _ => return Err(Violation(format!("{step:?} failed with no cause: {txn:?}"))),
@@ -241,7 +270,11 @@ impl Workload {
         for (index, register) in self.registers.iter_mut().enumerate() {
             let whole = range(index);
             let [from, to] = [whole.key, whole.range_end].map(|bound| found.kvs.partition_point(|kv| kv.key < bound));
-            register.steps.push(Timed { step: Step::Read(value_of(index, &found.kvs[from..to])), called, returned: Some(now) });
+            register.steps.push(Timed {
+                step: Step::Read(value_of(index, &found.kvs[from..to])),
+                called,
+                returned: Some(now),
+            });
         }
     }
 

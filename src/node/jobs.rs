@@ -18,18 +18,34 @@ pub enum LogJob {
 
 pub enum ArchiveJob {
     /// Builds the store at start. A cleanly closed one is used if it lies between these positions.
-    Load { snapshot: Freshness, last: Vn },
+    Load {
+        snapshot: Freshness,
+        last: Vn,
+    },
     Save(Base, Image),
     Remove(Vec<String>),
-    Serve { to: SiteId, vn: Vn, offset: u64 },
-    Receive { vn: Vn, offset: u64, size: u64, bytes: Bytes },
+    Serve {
+        to: SiteId,
+        vn: Vn,
+        offset: u64,
+    },
+    Receive {
+        vn: Vn,
+        offset: u64,
+        size: u64,
+        bytes: Bytes,
+    },
     Close(Base, Box<Store>),
 }
 
 pub enum Done {
     /// With the segments that are no longer needed.
     Synced(Vec<String>),
-    Fetched { to: SiteId, first: Vn, records: Result<Vec<Record>, DiskError> },
+    Fetched {
+        to: SiteId,
+        first: Vn,
+        records: Result<Vec<Record>, DiskError>,
+    },
     Loaded(Freshness, Box<Store>),
     Saved(io::Result<Vn>),
     Chunk(SiteId, Transfer),
@@ -46,7 +62,9 @@ pub fn run_log(log: &mut Log, job: LogJob, message_bytes: usize) -> Done {
             Ok(()) => Done::Synced(log.retire(batch.floor)),
             Err(error) => Done::Failed(error.into()),
         },
-        LogJob::Fetch { to, first, last } => Done::Fetched { to, first, records: log.fetch(first, last, message_bytes) },
+        LogJob::Fetch { to, first, last } => {
+            Done::Fetched { to, first, records: log.fetch(first, last, message_bytes) }
+        }
     }
 }
 
@@ -78,7 +96,12 @@ impl Archive {
             }
             ArchiveJob::Serve { to, vn, offset } => {
                 let chunk = folder.open(&snapshot::name(vn)).and_then(|file| {
-                    Ok(Transfer::Chunk { vn, offset, size: file.size()?, bytes: file.read(offset, self.chunk_bytes)?.into() })
+                    Ok(Transfer::Chunk {
+                        vn,
+                        offset,
+                        size: file.size()?,
+                        bytes: file.read(offset, self.chunk_bytes)?.into(),
+                    })
                 });
                 chunk.map_or(Done::Nothing, |chunk| Done::Chunk(to, chunk))
             }
@@ -98,7 +121,8 @@ impl Archive {
 
     fn load(&self, snapshot: Freshness, last: Vn) -> Result<Done, DiskError> {
         let folder = &*self.folder;
-        let mut mark = snapshot::open(folder, CLEAN_MARK).ok().filter(|(base, _)| (snapshot.vn..=last).contains(&base.at.vn));
+        let mut mark =
+            snapshot::open(folder, CLEAN_MARK).ok().filter(|(base, _)| (snapshot.vn..=last).contains(&base.at.vn));
         if folder.list()?.iter().any(|name| name == CLEAN_MARK) {
             folder.remove(CLEAN_MARK)?;
             folder.sync()?;
@@ -117,7 +141,13 @@ impl Archive {
         Ok(Done::Loaded(snapshot, Box::new(Store::load(&mut sections, self.backends.fresh())?)))
     }
 
-    fn receive(&mut self, vn: Vn, offset: u64, size: u64, bytes: &[u8]) -> Result<Option<(Base, Box<Store>)>, DiskError> {
+    fn receive(
+        &mut self,
+        vn: Vn,
+        offset: u64,
+        size: u64,
+        bytes: &[u8],
+    ) -> Result<Option<(Base, Box<Store>)>, DiskError> {
         let file = match self.incoming.take().filter(|_| offset > 0) {
             Some(file) => file,
             None => self.folder.create(INCOMING)?,

@@ -50,10 +50,17 @@ impl Clocks {
     pub fn overdue(&mut self, store: &Store, now: Millis, term: Term) -> Vec<Expiry> {
         let due: Vec<i64> = self.by_time.range(..(now, i64::MIN)).take(EXPIRIES_AT_ONCE).map(|&(_, id)| id).collect();
         due.iter().for_each(|&id| self.set(id, Some((0, now + RETRY))));
-        due.into_iter().filter_map(|lease| Some(Expiry { lease, renewed: store.leases().get(&lease)?.renewed, term })).collect()
+        due.into_iter()
+            .filter_map(|lease| Some(Expiry { lease, renewed: store.leases().get(&lease)?.renewed, term }))
+            .collect()
     }
 
-    pub fn time_to_live(&self, store: &Store, request: &LeaseTimeToLiveRequest, now: Millis) -> LeaseTimeToLiveResponse {
+    pub fn time_to_live(
+        &self,
+        store: &Store,
+        request: &LeaseTimeToLiveRequest,
+        now: Millis,
+    ) -> LeaseTimeToLiveResponse {
         let mut response = LeaseTimeToLiveResponse { id: request.id, ttl: -1, ..Default::default() };
         if let (Some(lease), Some((end, _))) = (store.leases().get(&request.id), self.by_id.get(&request.id)) {
             (response.ttl, response.granted_ttl) = ((end.saturating_sub(now + 1) / 1000) as i64, lease.ttl);

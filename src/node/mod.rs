@@ -69,7 +69,10 @@ pub struct Node<T> {
 
 impl<T> Node<T> {
     pub fn new(setup: Setup, settings: Settings, recovered: Recovered) -> Node<T> {
-        let load = ArchiveJob::Load { snapshot: recovered.base.at, last: recovered.base.at.vn + recovered.records.len() as u64 };
+        let load = ArchiveJob::Load {
+            snapshot: recovered.base.at,
+            last: recovered.base.at.vn + recovered.records.len() as u64,
+        };
         Node {
             snapshots: snapshots::Snapshots::new(recovered.base.at.vn),
             replica: Replica::new(setup, recovered),
@@ -137,7 +140,9 @@ impl<T> Node<T> {
                 Effect::Persist(batch) => self.outputs.push(Output::Log(LogJob::Persist(batch))),
                 Effect::Fetch { to, first, last } => self.outputs.push(Output::Log(LogJob::Fetch { to, first, last })),
                 Effect::Pull { from, vn } => self.pull(from, vn),
-                Effect::Readable { tickets, served } => tickets.into_iter().try_for_each(|ticket| self.read(ticket, &served))?,
+                Effect::Readable { tickets, served } => {
+                    tickets.into_iter().try_for_each(|ticket| self.read(ticket, &served))?
+                }
                 Effect::ReadAt(ticket, site) => self.answer(ticket, Err(Error::Elsewhere(site)), &[]),
                 Effect::Failed(ticket, failure) => self.answer(ticket, Err(Error::Failed(failure)), &[]),
                 Effect::Note(note) => self.outputs.push(Output::Note(note)),
@@ -158,7 +163,9 @@ impl<T> Node<T> {
                 Body::Rule(_) => {}
                 Body::Update { command, .. } => {
                     let outcome = match decode(command) {
-                        Some(action) => store.apply(&action, at, ticket.is_none(), &mut |key, at| self.watches.changed(key, at))?,
+                        Some(action) => {
+                            store.apply(&action, at, ticket.is_none(), &mut |key, at| self.watches.changed(key, at))?
+                        }
                         None => Ok(Outcome::Nothing),
                     };
                     outcome.iter().for_each(|outcome| self.leases.observe(outcome, self.replica.now()));
@@ -183,7 +190,8 @@ impl<T> Node<T> {
         self.busy = store.sweep()?;
         let mut proposals = Vec::new();
         if self.replica.is_established() && self.replica.applied() == self.replica.commit() {
-            proposals.extend(self.leases.overdue(store, now, self.replica.standing().term).into_iter().map(Action::Expire));
+            proposals
+                .extend(self.leases.overdue(store, now, self.replica.standing().term).into_iter().map(Action::Expire));
             if now >= self.compact_at {
                 self.compact_at = now + 500;
                 let limits = self.replica.known_spec().map(|spec| spec.limits).unwrap_or_default();

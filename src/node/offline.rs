@@ -43,7 +43,8 @@ pub fn verify_backup(name: &str, mut input: impl Read, size: u64) -> Result<u64,
     io::copy(&mut input.by_ref().take(size.saturating_sub(DIGEST_BYTES)), &mut hashing)?;
     input.take(DIGEST_BYTES).read_to_end(&mut digest)?;
     let start = digest.first_chunk().filter(|_| hashing.1.finish().as_ref() == digest);
-    let start = start.ok_or_else(|| DiskError::damaged(name, size.saturating_sub(DIGEST_BYTES), "its SHA-256 does not match"))?;
+    let start = start
+        .ok_or_else(|| DiskError::damaged(name, size.saturating_sub(DIGEST_BYTES), "its SHA-256 does not match"))?;
     Ok(u64::from_le_bytes(*start) | 1)
 }
 

@@ -1,7 +1,9 @@
 //! Client requests: checked, sent through the protocol, and answered from the store.
 
 use super::*;
-use crate::proto::etcd::{LeaseTimeToLiveRequest, LeaseTimeToLiveResponse, RangeRequest, RequestOp, TxnRequest, request_op};
+use crate::proto::etcd::{
+    LeaseTimeToLiveRequest, LeaseTimeToLiveResponse, RangeRequest, RequestOp, TxnRequest, request_op,
+};
 use crate::store::{self, Hashable, Image, KvError, Ranged, Span};
 use bytes::Bytes;
 
@@ -89,11 +91,16 @@ impl<T> Node<T> {
     }
 
     pub fn is_full(&self) -> bool {
-        self.store.as_ref().zip(self.replica.known_spec()).is_some_and(|(store, spec)| store.size() >= spec.limits.quota)
+        self.store
+            .as_ref()
+            .zip(self.replica.known_spec())
+            .is_some_and(|(store, spec)| store.size() >= spec.limits.quota)
     }
 
     pub(super) fn read(&mut self, ticket: Ticket, served: &[SiteId]) -> Result<(), DiskError> {
-        let Some(request) = self.pending.get_mut(&ticket).and_then(|pending| pending.read.take()) else { return Ok(()) };
+        let Some(request) = self.pending.get_mut(&ticket).and_then(|pending| pending.read.take()) else {
+            return Ok(());
+        };
         let Some(store) = &mut self.store else {
             let failure = Failure::NotRead("this site is still loading its copy; try again".to_owned());
             self.answer(ticket, Err(Error::Failed(failure)), &[]);
@@ -101,11 +108,17 @@ impl<T> Node<T> {
         };
         let answer = match *request {
             Request::Range(range) => store.range(&range)?.map(Answer::Range),
-            Request::Update(txn) => store.apply(&txn, Freshness::default(), false, &mut |_, _| {})?.map(Answer::Outcome),
-            Request::TimeToLive(request) => Ok(Answer::TimeToLive(self.leases.time_to_live(store, &request, self.replica.now()))),
+            Request::Update(txn) => {
+                store.apply(&txn, Freshness::default(), false, &mut |_, _| {})?.map(Answer::Outcome)
+            }
+            Request::TimeToLive(request) => {
+                Ok(Answer::TimeToLive(self.leases.time_to_live(store, &request, self.replica.now())))
+            }
             Request::Leases => Ok(Answer::Leases(store.leases().keys().copied().collect())),
             Request::Barrier => Ok(Answer::Current),
-            Request::Hash(revision) => store.hashable(revision).map(|keys| Answer::Hash { keys, compacted: store.compacted() }),
+            Request::Hash(revision) => {
+                store.hashable(revision).map(|keys| Answer::Hash { keys, compacted: store.compacted() })
+            }
             Request::Backup => Ok(Answer::Backup(Box::new((self.replica.applied_base(), store.image())))),
         };
         self.answer(ticket, answer.map_err(Error::Kv), served);
@@ -120,7 +133,11 @@ impl<T> Node<T> {
 }
 
 /// Whether an update in `tail` could change the answer to a read.
-pub fn is_in_doubt<T>(pending: Option<&Pending<T>>, store: Option<&Store>, tail: &mut dyn Iterator<Item = &Bytes>) -> bool {
+pub fn is_in_doubt<T>(
+    pending: Option<&Pending<T>>,
+    store: Option<&Store>,
+    tail: &mut dyn Iterator<Item = &Bytes>,
+) -> bool {
     let (Some(read), Some(store)) = (pending.and_then(|pending| pending.read.as_deref()), store) else { return true };
     let txn = match read {
         Request::Update(Action::Txn(txn)) => txn.clone(),
@@ -130,6 +147,8 @@ pub fn is_in_doubt<T>(pending: Option<&Pending<T>>, store: Option<&Store>, tail:
         }
         _ => return tail.next().is_some(),
     };
-    let leased = |id: i64, span: Span| store.leases().get(&id).is_some_and(|lease| lease.keys.iter().any(|key| span.contains(key)));
+    let leased = |id: i64, span: Span| {
+        store.leases().get(&id).is_some_and(|lease| lease.keys.iter().any(|key| span.contains(key)))
+    };
     tail.filter_map(decode).any(|update| store::may_touch(&update, &txn, &leased))
 }

@@ -75,7 +75,8 @@ impl<T> Node<T> {
                 self.outputs.push(Output::Archive(ArchiveJob::Serve { to: from, vn, offset }));
             }
             Transfer::Chunk { vn, offset, size, bytes } => {
-                let expected = |next: &&mut Download| (next.from, next.vn, next.offset, next.storing) == (from, vn, offset, false);
+                let expected =
+                    |next: &&mut Download| (next.from, next.vn, next.offset, next.storing) == (from, vn, offset, false);
                 if let Some(download) = state.download.as_mut().filter(expected) {
                     (download.offset, download.storing) = (offset + bytes.len() as u64, true);
                     self.outputs.push(Output::Archive(ArchiveJob::Receive { vn, offset, size, bytes }));
@@ -104,7 +105,9 @@ impl<T> Node<T> {
             }
             Done::Loaded(at, store) => {
                 if !self.replica.skip_to(at) {
-                    return Err(std::io::Error::other("the applied state does not match the log, and is rebuilt").into());
+                    return Err(
+                        std::io::Error::other("the applied state does not match the log, and is rebuilt").into()
+                    );
                 }
                 self.adopt(*store);
             }
@@ -134,7 +137,8 @@ impl<T> Node<T> {
         let Some(Download { from, vn, offset, .. }) = self.snapshots.download.take() else { return Ok(()) };
         match received {
             Ok(None) => {
-                self.snapshots.download = Some(Download { from, vn, offset, asked_at: self.replica.now(), storing: false });
+                self.snapshots.download =
+                    Some(Download { from, vn, offset, asked_at: self.replica.now(), storing: false });
                 self.transfer(from, Transfer::Pull { vn, offset });
             }
             Ok(Some((base, store))) => {

@@ -103,9 +103,19 @@ pub struct Policy {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Kind {
     /// One site, one vote. A static scheme has no floor.
-    Counted { tie_break: bool, floor: Option<usize> },
-    Weighted { votes: Vec<u32>, read: u32, write: u32 },
-    Acceptance { read: Arc<Family>, write: Arc<Family> },
+    Counted {
+        tie_break: bool,
+        floor: Option<usize>,
+    },
+    Weighted {
+        votes: Vec<u32>,
+        read: u32,
+        write: u32,
+    },
+    Acceptance {
+        read: Arc<Family>,
+        write: Arc<Family>,
+    },
 }
 
 impl Policy {
@@ -258,7 +268,9 @@ impl From<Policy> for Stored {
         match policy.kind {
             Kind::Counted { floor, .. } => Stored::Uniform { scheme, size, min_sites: floor },
             Kind::Weighted { votes, read, write } => Stored::Weighted { votes, read, write },
-            Kind::Acceptance { read, write } => Stored::Acceptance { size, read: read.minimal(), write: write.minimal() },
+            Kind::Acceptance { read, write } => {
+                Stored::Acceptance { size, read: read.minimal(), write: write.minimal() }
+            }
         }
     }
 }

@@ -28,6 +28,19 @@ impl Rule {
         Rule { update_sites: Group::all(policy.size()), policy }
     }
 
+    /// The rule that a change to `policy` leads to while the `live` sites are up. Where they are too few,
+    /// the highest of the others make up the floor.
+    pub(crate) fn entering(policy: Policy, live: Group) -> Rule {
+        let missing = policy.min_sites().unwrap_or(0).saturating_sub(live.len());
+        let padding = Group::of((Group::all(policy.size()) - live).sites().take(missing));
+        Rule::new(policy).following(live | padding)
+    }
+
+    /// The fewest sites that make a write quorum.
+    pub(crate) fn copies_per_write(&self) -> usize {
+        self.missing_groups(Access::Write, Group::EMPTY, 1).first().map_or(0, |group| group.len())
+    }
+
     /// The policy.
     pub fn policy(&self) -> &Policy {
         &self.policy

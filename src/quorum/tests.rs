@@ -63,7 +63,10 @@ fn smallest_groups_agree_with_brute_force() {
 #[test]
 fn sixty_four_sites_need_no_enumeration() {
     let rule = Rule::new(Policy::uniform(Scheme::Primary, 64, None).unwrap());
-    assert_eq!(rule.fatal_groups(Access::Write, Group::all(64), 3).iter().map(|g| g.len()).collect::<Vec<_>>(), [32; 3]);
+    assert_eq!(
+        rule.fatal_groups(Access::Write, Group::all(64), 3).iter().map(|g| g.len()).collect::<Vec<_>>(),
+        [32; 3]
+    );
 }
 
 #[test]

@@ -74,14 +74,8 @@ impl Replica {
             disks.insert(site, if stays { disk } else { listed });
             live = if stays { live.with(rank) } else { live };
         }
-        let mut rule = present.rule.clone();
-        if is_new {
-            // The highest of the absent sites make up the floor.
-            let floor = spec.policy.min_sites().unwrap_or(0);
-            live = (0..spec.holders.len()).fold(live, |group, rank| if group.len() < floor { group.with(rank) } else { group });
-            rule = Rule::new(spec.policy.clone());
-        }
-        Some(Roster::new(spec, rule.following(live), |site| disks[&site]))
+        let rule = if is_new { Rule::entering(spec.policy.clone(), live) } else { present.rule.following(live) };
+        Some(Roster::new(spec, rule, |site| disks[&site]))
     }
 
     /// A change binds at once and cannot be taken back, so it begins only if it can also end.
@@ -90,7 +84,8 @@ impl Replica {
         let (before, after) = (present.rule.update_sites().bits(), target.rule.update_sites().bits());
         let one_site = present.spec == target.spec && (before ^ after).count_ones() == 1;
         let mut joint = Charter { new: target, old: Some(present.clone()) };
-        if !joint.allows(Access::Coordinate, |site, disk| self.is_me(site, disk) || coordinator.is_current(site, disk)) {
+        if !joint.allows(Access::Coordinate, |site, disk| self.is_me(site, disk) || coordinator.is_current(site, disk))
+        {
             return false;
         }
         if joint.new.members.iter().any(|&(site, disk)| present.identity(site).is_some_and(|old| old != disk)) {
@@ -112,7 +107,8 @@ impl Replica {
         });
         let best = fit.max_by_key(|(site, progress)| (progress.matched, std::cmp::Reverse(roster.rank(**site))));
         let successor = best.map(|(&site, progress)| (site, progress.matched));
-        let drained = self.commit == self.history.last().vn && successor.is_none_or(|(_, matched)| matched == self.commit);
+        let drained =
+            self.commit == self.history.last().vn && successor.is_none_or(|(_, matched)| matched == self.commit);
         if !drained && self.now - began < self.tuning.silence {
             return self.wake_by(self.now + 1);
         }

@@ -76,7 +76,11 @@ impl Charter {
     /// Up to `limit` of the smallest groups of sites whose sudden loss would end `access`, by name.
     pub fn fatal_groups(&self, access: Access, among: impl Among, limit: usize) -> Vec<Vec<String>> {
         let of_half = |half: &Roster| -> Vec<Vec<String>> {
-            half.rule.fatal_groups(access, half.group(&among), limit).into_iter().map(|group| half.names(group)).collect()
+            half.rule
+                .fatal_groups(access, half.group(&among), limit)
+                .into_iter()
+                .map(|group| half.names(group))
+                .collect()
         };
         let mut groups: Vec<Vec<String>> = self.halves().flat_map(of_half).collect();
         groups.sort_by(|a, b| (a.len(), a).cmp(&(b.len(), b)));

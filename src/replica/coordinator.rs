@@ -57,7 +57,8 @@ impl Replica {
         let first = self.history.last().vn + 1;
         let granted = |(&site, &identity): (&SiteId, &Identity)| (site, Progress::answering(identity, first, self.now));
         let followers = grants.iter().map(granted).collect();
-        self.role = Role::Coordinator(Box::new(Coordinator { first, since: self.now, followers, ..Default::default() }));
+        self.role =
+            Role::Coordinator(Box::new(Coordinator { first, since: self.now, followers, ..Default::default() }));
         self.note(Note::TookOver(self.standing.term));
         if self.charter().is_some_and(|charter| charter.old.is_some()) {
             self.note(Note::Rare("joint change inherited"));
@@ -89,7 +90,8 @@ impl Replica {
         if coordinator.uncommitted_bytes > MAX_UNCOMMITTED {
             return Some(Failure::Overloaded);
         }
-        let shortfall = charter.shortfall(Access::Write, |site, disk| self.is_me(site, disk) || coordinator.answers(site, disk));
+        let shortfall =
+            charter.shortfall(Access::Write, |site, disk| self.is_me(site, disk) || coordinator.answers(site, disk));
         shortfall.map(|why| Failure::NotStored(format!("no write quorum: the coordinator {why}")))
     }
 
@@ -110,7 +112,8 @@ impl Replica {
                 counts.push(count);
                 continue;
             }
-            let record = Record { term: self.standing.term, body: Body::Update { origin: Serial { boot, count }, command } };
+            let record =
+                Record { term: self.standing.term, body: Body::Update { origin: Serial { boot, count }, command } };
             coordinator.uncommitted.push_back((self.history.last().vn + 1, record.size()));
             coordinator.uncommitted_bytes += record.size();
             self.history.push(record);

@@ -62,7 +62,8 @@ impl Replica {
         }
         let news = disk.written < last || disk.standing != self.standing;
         // An idle log gets a seal: it saves the commit position, and marks the batch before it as synced.
-        let seal = (disk.unsealed || disk.commit < self.commit) && self.now >= disk.idle_since + self.tuning.heartbeat / 2;
+        let seal =
+            (disk.unsealed || disk.commit < self.commit) && self.now >= disk.idle_since + self.tuning.heartbeat / 2;
         if !news && !seal && disk.held.is_empty() {
             return;
         }
@@ -72,7 +73,13 @@ impl Replica {
         disk.writing = Some(Writing { last, standing: self.standing, since: self.now, letters });
         (disk.written, disk.commit, disk.unsealed) = (last, self.commit, news);
         let floor = self.history.snapshot();
-        self.effects.push(Effect::Persist(Batch { standing: self.standing, commit: self.commit, floor, first, records }));
+        self.effects.push(Effect::Persist(Batch {
+            standing: self.standing,
+            commit: self.commit,
+            floor,
+            first,
+            records,
+        }));
         if planted(Bug::AckBeforeSync) {
             self.disk.synced = last;
         }

@@ -17,21 +17,41 @@ pub struct Letter {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Message {
     /// Asks for a grant. A trial asks whether the next term would be granted, and binds nobody.
-    Poll { last: Freshness, trial: bool },
-    Grant { term: Term, trial: bool },
+    Poll {
+        last: Freshness,
+        trial: bool,
+    },
+    Grant {
+        term: Term,
+        trial: bool,
+    },
     /// From a coordinator that is stepping down: stand at once.
     TakeOver,
     Append(Append),
     /// In place of records that the log no longer has: the snapshot at this position.
     Offer(Freshness),
     /// The sender has synced the coordinator's history up to `matched`.
-    Ack { matched: Vn, leaving: bool, gap: Option<Gap> },
+    Ack {
+        matched: Vn,
+        leaving: bool,
+        gap: Option<Gap>,
+    },
     /// Updates for the coordinator of the letter's term, counted upward.
-    Forward { boot: u64, commands: Vec<(u64, Bytes)> },
+    Forward {
+        boot: u64,
+        commands: Vec<(u64, Bytes)>,
+    },
     /// These forwarded updates were not stored and never will be.
-    Refuse { boot: u64, counts: Vec<u64>, failure: Failure },
+    Refuse {
+        boot: u64,
+        counts: Vec<u64>,
+        failure: Failure,
+    },
     /// One question of a round. The asker already has the rule at `known`.
-    Ask { round: Serial, known: Freshness },
+    Ask {
+        round: Serial,
+        known: Freshness,
+    },
     Tell(Box<Tell>),
     /// Snapshot transfer, which the replica passes by.
     Transfer(Transfer),
@@ -75,10 +95,20 @@ pub struct Tell {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Transfer {
-    Pull { vn: Vn, offset: u64 },
-    Chunk { vn: Vn, offset: u64, size: u64, bytes: Bytes },
+    Pull {
+        vn: Vn,
+        offset: u64,
+    },
+    Chunk {
+        vn: Vn,
+        offset: u64,
+        size: u64,
+        bytes: Bytes,
+    },
     /// The snapshot arrived whole and failed its checksums.
-    Spoiled { vn: Vn },
+    Spoiled {
+        vn: Vn,
+    },
 }
 
 #[derive(Clone, Debug)]
@@ -91,7 +121,11 @@ pub enum Input {
     /// The last [`Effect::Persist`] is durable.
     Synced,
     /// The answer to [`Effect::Fetch`]; no records if they could not be read.
-    Fetched { to: SiteId, first: Vn, records: Vec<Record> },
+    Fetched {
+        to: SiteId,
+        first: Vn,
+        records: Vec<Record>,
+    },
     /// A snapshot of this copy is durable.
     Saved(Vn),
     /// A snapshot from another site is durable.
@@ -108,11 +142,21 @@ pub enum Effect {
     /// Write and sync, then report [`Input::Synced`]. One at a time.
     Persist(Batch),
     /// Read committed records `first..=last`, or a prefix of them, from the log.
-    Fetch { to: SiteId, first: Vn, last: Vn },
+    Fetch {
+        to: SiteId,
+        first: Vn,
+        last: Vn,
+    },
     /// Get this snapshot, then report [`Input::Installed`]. Repeated until then.
-    Pull { from: SiteId, vn: Vn },
+    Pull {
+        from: SiteId,
+        vn: Vn,
+    },
     /// These reads may be answered from the applied state, now.
-    Readable { tickets: Vec<Ticket>, served: Vec<SiteId> },
+    Readable {
+        tickets: Vec<Ticket>,
+        served: Vec<SiteId>,
+    },
     /// Only a fresher copy can answer this read.
     ReadAt(Ticket, SiteId),
     Failed(Ticket, Failure),

@@ -282,7 +282,9 @@ impl Replica {
             Message::Append(append) if current => self.on_append(from, history, append),
             Message::Offer(at) if current => self.on_offer(from, history, at),
             // The answer's term tells a deposed coordinator to step down.
-            Message::Append(_) | Message::Offer(_) => self.send(from, Message::Ack { matched: 0, leaving: false, gap: None }),
+            Message::Append(_) | Message::Offer(_) => {
+                self.send(from, Message::Ack { matched: 0, leaving: false, gap: None })
+            }
             Message::Ack { matched, leaving, gap } if current => self.on_ack(from, identity, matched, leaving, gap),
             Message::Forward { boot, commands } if current => self.on_forward(from, boot, commands),
             Message::Refuse { boot, counts, failure } => self.on_refuse(boot, &counts, &failure),

@@ -77,7 +77,8 @@ impl Presence {
 
     /// Whether a site has answered for long enough to be counted again: longer after each flap.
     pub fn is_steady(&self, site: SiteId, now: Millis, tuning: &Tuning) -> bool {
-        let steady = |peer: &Peer| peer.up_since.is_some_and(|since| now - since >= (2 * tuning.heartbeat) << peer.flaps);
+        let steady =
+            |peer: &Peer| peer.up_since.is_some_and(|since| now - since >= (2 * tuning.heartbeat) << peer.flaps);
         self.peers.get(&site).is_some_and(steady)
     }
 }
@@ -86,7 +87,8 @@ impl Replica {
     /// Notes a letter's arrival. False if it comes from another history.
     pub(super) fn hear(&mut self, from: SiteId, letter: &Letter) -> bool {
         if !self.standing.history.fits(letter.history) {
-            let why = "belongs to another cluster, as after a restore or a recovery; wipe the side that should give way";
+            let why =
+                "belongs to another cluster, as after a restore or a recovery; wipe the side that should give way";
             self.complain(from, why.to_owned());
             return false;
         }
@@ -163,7 +165,9 @@ impl Replica {
 
     /// Whether a quorum has been missing for so long that a new request need not wait for one.
     pub(super) fn is_hopeless(&self, access: Access) -> bool {
-        self.adrift_for().is_some_and(|time| time > self.tuning.patience()) && self.known_ruling().is_some() && !self.reaches(access)
+        self.adrift_for().is_some_and(|time| time > self.tuning.patience())
+            && self.known_ruling().is_some()
+            && !self.reaches(access)
     }
 
     /// Says what stands in the way of `access`.
@@ -183,8 +187,9 @@ impl Replica {
                         (site == self.me || self.heard(site).is_some()) && !self.is_heard(site, disk)
                     };
                     let wiped = ruling.charter.new.members.iter().filter(wiped);
-                    let wiped: String =
-                        wiped.map(|member| format!("; {} has a new disk, which does not count yet", self.name_of(member.0))).collect();
+                    let wiped: String = wiped
+                        .map(|member| format!("; {} has a new disk, which does not count yet", self.name_of(member.0)))
+                        .collect();
                     let kind = if access == Access::Read { "read" } else { "write" };
                     format!("no {kind} quorum: site {me} {why}{wiped}")
                 }
@@ -206,7 +211,8 @@ impl Replica {
             Role::Follower(_) => (Vec::new(), self.tuning.silence),
             Role::Adrift(_) => (self.presence.sites().collect(), self.tuning.heartbeat),
             Role::Coordinator(coordinator) => {
-                let listed = self.known_spec().into_iter().flat_map(|spec| &spec.sites).map(|site| SiteId::of(&site.name));
+                let listed =
+                    self.known_spec().into_iter().flat_map(|spec| &spec.sites).map(|site| SiteId::of(&site.name));
                 (listed.filter(|site| !coordinator.followers.contains_key(site)).collect(), self.tuning.silence)
             }
         };
@@ -262,7 +268,10 @@ impl Replica {
         match differences {
             Some(lines) if lines.is_empty() => peer.trouble = None,
             Some(lines) => {
-                self.complain(from, format!("has another cluster file ({}); give all sites the same one", lines.join("; ")));
+                self.complain(
+                    from,
+                    format!("has another cluster file ({}); give all sites the same one", lines.join("; ")),
+                );
             }
             None => {}
         }

@@ -88,7 +88,8 @@ impl Replica {
 
     fn ask_round(&mut self) {
         let Some(round) = &self.reads.round else { return };
-        let ask = Message::Ask { round: round.serial, known: round.known.as_ref().map(|known| known.at).unwrap_or_default() };
+        let ask =
+            Message::Ask { round: round.serial, known: round.known.as_ref().map(|known| known.at).unwrap_or_default() };
         let mut sites: Vec<SiteId> = match self.known_ruling() {
             Some(ruling) if round.asked_at == self.now => ruling.charter.holders().collect(),
             _ => self.presence.sites().collect(),
@@ -111,16 +112,23 @@ impl Replica {
         round.answers.insert(self.me, own);
         let answers = &round.answers;
         let freshest = answers.iter().max_by_key(|(_, answer)| answer.last);
-        let charter = if planted(Bug::ReadByOwnRule) { self.charter() } else { freshest.and_then(|(_, a)| a.charter.as_ref()) };
+        let charter =
+            if planted(Bug::ReadByOwnRule) { self.charter() } else { freshest.and_then(|(_, a)| a.charter.as_ref()) };
         let answered = |site: SiteId, disk: Identity| answers.get(&site).is_some_and(|answer| answer.identity == disk);
         match freshest.filter(|_| charter.is_some_and(|charter| charter.allows(Access::Read, answered))) {
             None => self.reads.round = Some(round),
             Some((&site, answer)) => {
                 // A later coordinator would have needed a promise from one of these sites.
                 let highest = answers.values().map(|answer| answer.term).max();
-                let commit = answers.values().filter(|answer| Some(answer.term) == highest).find_map(|answer| answer.commit);
+                let commit =
+                    answers.values().filter(|answer| Some(answer.term) == highest).find_map(|answer| answer.commit);
                 let served = answers.keys().copied().collect();
-                self.reads.settling.push(Settling { reads: round.reads, freshest: (answer.last, site), commit, served });
+                self.reads.settling.push(Settling {
+                    reads: round.reads,
+                    freshest: (answer.last, site),
+                    commit,
+                    served,
+                });
             }
         }
     }
@@ -144,7 +152,8 @@ impl Replica {
         }
 
         let mut settling = std::mem::take(&mut self.reads.settling);
-        let stranded = self.adrift_for().is_some_and(|time| time > self.tuning.heartbeat) && !self.reaches(Access::Coordinate);
+        let stranded =
+            self.adrift_for().is_some_and(|time| time > self.tuning.heartbeat) && !self.reaches(Access::Coordinate);
         for wait in &mut settling {
             for (ticket, since) in std::mem::take(&mut wait.reads) {
                 let stuck = stranded || now - since >= patience / 2;
@@ -154,7 +163,10 @@ impl Replica {
                     self.note(Note::Rare("read past an unapplied tail"));
                     Effect::Readable { tickets: vec![ticket], served: wait.served.clone() }
                 } else if now - since >= limit {
-                    let why = format!("an update that may touch these keys is undecided; {}", self.diagnose(Access::Coordinate));
+                    let why = format!(
+                        "an update that may touch these keys is undecided; {}",
+                        self.diagnose(Access::Coordinate)
+                    );
                     Effect::Failed(ticket, Failure::NotRead(why))
                 } else {
                     wait.reads.push((ticket, since));

@@ -113,7 +113,9 @@ impl Replica {
             return self.send(from, Message::Ack { matched: 0, leaving: false, gap: None });
         }
         let yields = (last, from) > (self.history.last(), self.me);
-        if yields && matches!(&self.role, Role::Adrift(Some(run)) if run.trial && self.now - run.since < self.tuning.heartbeat) {
+        if yields
+            && matches!(&self.role, Role::Adrift(Some(run)) if run.trial && self.now - run.since < self.tuning.heartbeat)
+        {
             self.role = Role::Adrift(None);
         }
         self.send(from, Message::Grant { term: term + 1, trial });

@@ -81,7 +81,10 @@ pub enum Body {
     /// Opens a term.
     Empty,
     Rule(Arc<Charter>),
-    Update { origin: Serial, command: Bytes },
+    Update {
+        origin: Serial,
+        command: Bytes,
+    },
 }
 
 impl Body {

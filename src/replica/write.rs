@@ -64,7 +64,9 @@ impl Replica {
             self.note(Note::Rare("update sent again in a new term"));
         }
         match &record.body {
-            Body::Update { origin, .. } if origin.boot == self.boot => Some(self.writes.sent.remove(&origin.count)?.ticket),
+            Body::Update { origin, .. } if origin.boot == self.boot => {
+                Some(self.writes.sent.remove(&origin.count)?.ticket)
+            }
             _ => None,
         }
     }

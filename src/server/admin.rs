@@ -32,7 +32,8 @@ pub(super) fn reply(value: &impl Serialize) -> Result<Response<Json>, Status> {
 impl Admin {
     fn read<T: DeserializeOwned>(&self, request: &Request<Json>) -> Result<T, Status> {
         self.0.require_admin()?;
-        serde_json::from_str(&request.get_ref().text).map_err(|error| Status::invalid_argument(format!("the request cannot be read: {error}")))
+        serde_json::from_str(&request.get_ref().text)
+            .map_err(|error| Status::invalid_argument(format!("the request cannot be read: {error}")))
     }
 }
 

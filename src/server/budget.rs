@@ -82,8 +82,10 @@ mod tests {
     #[test]
     fn a_client_that_does_not_read_uses_up_its_own_budget_only() {
         let site = Budget::for_site();
-        let (slow, other, megabyte) = (Budget::for_connection(&site), Budget::for_connection(&site), bytes::Bytes::from(vec![0; 1 << 20]));
-        let unsent: Vec<_> = std::iter::from_fn(|| Some(Arc::new(slow.admit()?).until_sent(megabyte.clone()))).collect();
+        let (slow, other, megabyte) =
+            (Budget::for_connection(&site), Budget::for_connection(&site), bytes::Bytes::from(vec![0; 1 << 20]));
+        let unsent: Vec<_> =
+            std::iter::from_fn(|| Some(Arc::new(slow.admit()?).until_sent(megabyte.clone()))).collect();
         assert_eq!(unsent.len(), 128);
         assert_eq!(std::iter::from_fn(|| other.admit()).collect::<Vec<_>>().len(), 4096);
         drop(unsent);

@@ -33,7 +33,13 @@ fn save(folder: &Path, stem: &str, certificate: &str, key: &KeyPair) -> Result<(
 }
 
 /// Makes whatever `folder` lacks, or with `renew` all but the authority, and returns the names of the new files' stems.
-pub fn make(cluster: &ClusterFile, folder: &Path, days: u16, renew: bool, more_hosts: &[String]) -> Result<Vec<String>> {
+pub fn make(
+    cluster: &ClusterFile,
+    folder: &Path,
+    days: u16,
+    renew: bool,
+    more_hosts: &[String],
+) -> Result<Vec<String>> {
     let addresses = cluster.addresses()?;
     std::fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
     let mut made = Vec::new();
@@ -48,11 +54,17 @@ pub fn make(cluster: &ClusterFile, folder: &Path, days: u16, renew: bool, more_h
             made.push("ca".to_owned());
             key
         }
-        _ => bail!("{} has only half of its authority; put both ca.pem and ca.key there, or use an empty folder", folder.display()),
+        _ => bail!(
+            "{} has only half of its authority; put both ca.pem and ca.key there, or use an empty folder",
+            folder.display()
+        ),
     };
     let (issuer, renew) = (Issuer::new(authority, key), renew || !made.is_empty());
 
-    let mut wanted = vec![("admin".to_owned(), vec![ADMIN_NAME.to_owned()]), ("client".to_owned(), vec!["client.quorate".to_owned()])];
+    let mut wanted = vec![
+        ("admin".to_owned(), vec![ADMIN_NAME.to_owned()]),
+        ("client".to_owned(), vec!["client.quorate".to_owned()]),
+    ];
     for site in &addresses {
         let own = cluster.keyspaces.values().filter_map(|keyspace| keyspace.clients.get(&site.name));
         let hosts = own.chain([&site.client, &site.peer]).filter_map(|address| Some(split_address(address)?.0));
@@ -64,7 +76,8 @@ pub fn make(cluster: &ClusterFile, folder: &Path, days: u16, renew: bool, more_h
     }
     for (stem, names) in wanted.into_iter().filter(|(stem, _)| renew || !folder.join(format!("{stem}.pem")).exists()) {
         let (mut params, key) = (params(&stem, names, days.into())?, KeyPair::generate()?);
-        params.extended_key_usages = if stem.starts_with("site-") { vec![ServerAuth, ClientAuth] } else { vec![ClientAuth] };
+        params.extended_key_usages =
+            if stem.starts_with("site-") { vec![ServerAuth, ClientAuth] } else { vec![ClientAuth] };
         params.use_authority_key_identifier_extension = true;
         save(folder, &stem, &params.signed_by(&key, &issuer)?.pem(), &key)?;
         made.push(stem);

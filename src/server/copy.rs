@@ -34,7 +34,9 @@ pub async fn keep_open(site: Arc<Site>, keyspace: Arc<Keyspace>, mut inbox: Inbo
         match error {
             DiskError::TooNew { .. } => return *lock(&site.fatal) = Some(anyhow::anyhow!(trouble)),
             // If this fails too, the next try finds the same damage.
-            DiskError::Damaged { .. } => drop(tokio::task::spawn_blocking(move || Log::set_aside(&RealFolder(path))).await),
+            DiskError::Damaged { .. } => {
+                drop(tokio::task::spawn_blocking(move || Log::set_aside(&RealFolder(path))).await)
+            }
             DiskError::Io(_) => {}
         }
         tracing::error!(keyspace = keyspace.name, "{trouble}; it tries again shortly");
@@ -47,7 +49,10 @@ pub async fn keep_open(site: Arc<Site>, keyspace: Arc<Keyspace>, mut inbox: Inbo
         while let Ok(Some(mail)) = timeout_at(until, inbox.recv()).await {
             if let Mail::Request(request, _, caller) = mail {
                 let failure = if matches!(request, Request::Update(_)) { Failure::NotStored } else { Failure::NotRead };
-                drop(caller.send(Err(Refusal::Here(node::Error::Failed(failure(format!("{trouble}; try another site")))))));
+                drop(
+                    caller
+                        .send(Err(Refusal::Here(node::Error::Failed(failure(format!("{trouble}; try another site")))))),
+                );
             }
         }
         if site.is_stopping() {
@@ -61,7 +66,8 @@ fn open(site: Arc<Site>, keyspace: Arc<Keyspace>) -> Result<Engine, DiskError> {
     let folder: Arc<dyn Folder> = Arc::new(RealFolder::make(path.clone())?);
     let (log, recovered, damage) = Log::open_or_repair(&folder, SEGMENT_BYTES, Identity(fastrand::u64(1..)))?;
     if let Some(damage) = damage {
-        let cure = "its files are set aside as damaged-*, and it does not vote until the others have sent it a new copy";
+        let cure =
+            "its files are set aside as damaged-*, and it does not vote until the others have sent it a new copy";
         tracing::error!(keyspace = keyspace.name, "in {}, {damage}; {cure}", path.display());
     }
     let setup = Setup {
@@ -78,7 +84,10 @@ fn open(site: Arc<Site>, keyspace: Arc<Keyspace>) -> Result<Engine, DiskError> {
     if let Some((stored, seed)) = stored.zip(keyspace.seed.as_ref()).filter(|(stored, seed)| stored != seed) {
         let differences = stored.differences(seed).join("; ");
         let cure = "run `quorate apply` to make the change, or correct the file";
-        tracing::warn!(keyspace = keyspace.name, "the cluster file differs from the stored rule, which wins ({differences}); {cure}");
+        tracing::warn!(
+            keyspace = keyspace.name,
+            "the cluster file differs from the stored rule, which wins ({differences}); {cure}"
+        );
     }
     Ok(Engine::new(site, keyspace, node, log, archive))
 }

@@ -166,7 +166,9 @@ impl Engine {
             Output::Send(to, letter) => self.site.peers.send(to, &Parcel::Letter(keyspace, letter)),
             Output::Log(job) => self.log.jobs.push_back(job),
             Output::Archive(job) => self.archive.jobs.push_back(job),
-            Output::Reply(caller, Err(node::Error::Elsewhere(site))) => drop(caller.send(Err(Refusal::Forward(vec![site])))),
+            Output::Reply(caller, Err(node::Error::Elsewhere(site))) => {
+                drop(caller.send(Err(Refusal::Forward(vec![site]))))
+            }
             Output::Reply(caller, reply) => drop(caller.send(reply.map_err(Refusal::Here))),
             // A full channel already holds a wake-up.
             Output::Wake(stream) => drop(self.watchers.get(&stream).map(|waker| waker.try_send(()))),
@@ -217,7 +219,8 @@ impl Engine {
     fn publish_view(&mut self) {
         let replica = self.node.replica();
         let spec = replica.known_spec().cloned();
-        let forwards = || replica.forward_to().is_some_and(|holders| holders.iter().any(|&site| self.site.peers.hears(site)));
+        let forwards =
+            || replica.forward_to().is_some_and(|holders| holders.iter().any(|&site| self.site.peers.hears(site)));
         let serving = replica.coordinator().is_some() || (replica.known_ruling().is_some() && forwards());
         let view = View { spec: spec.clone(), history: replica.known_history(), serving, broken: None };
         let before = std::mem::replace(&mut *lock(&self.keyspace.view), view);

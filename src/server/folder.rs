@@ -9,7 +9,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 const LABEL: &str = "site.json";
-const KEYSPACES: &str = "keyspaces";
+pub const KEYSPACES: &str = "keyspaces";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Label {
@@ -41,7 +41,8 @@ impl DataFolder {
         lock(path)?;
         let shown = path.display();
         let Some(label) = read::<Label>(path, LABEL)? else {
-            let names = RealFolder(path.to_owned()).list().with_context(|| format!("cannot use {shown} as a data folder"))?;
+            let names =
+                RealFolder(path.to_owned()).list().with_context(|| format!("cannot use {shown} as a data folder"))?;
             if let Some(stray) = names.iter().find(|name| *name != "lost+found" && !name.starts_with('.')) {
                 bail!("{shown} holds {stray:?} but no {LABEL}, so it is no Quorate data folder; choose an empty one");
             }
@@ -51,7 +52,9 @@ impl DataFolder {
             bail!("{shown} belongs to site {}, not {site}; give each site its own --data", label.site);
         }
         if let Some(theirs) = label.cluster.as_ref().filter(|&theirs| Some(theirs) != cluster.name.as_ref()) {
-            bail!("{shown} belongs to the cluster named {theirs}, and the cluster file is not of that name; use that cluster's file, or another --data");
+            bail!(
+                "{shown} belongs to the cluster named {theirs}, and the cluster file is not of that name; use that cluster's file, or another --data"
+            );
         }
         Ok(Some(label))
     }
@@ -59,7 +62,8 @@ impl DataFolder {
     /// Locks the folder for as long as the result lives, making it first if need be.
     pub fn claim(path: &Path, cluster: &ClusterFile, site: &str) -> Result<DataFolder> {
         let found = DataFolder::check(path, cluster, site)?;
-        RealFolder::make(path.to_owned()).with_context(|| format!("cannot make {}; choose another --data", path.display()))?;
+        RealFolder::make(path.to_owned())
+            .with_context(|| format!("cannot make {}; choose another --data", path.display()))?;
         let history = found.as_ref().map(|label| label.history).unwrap_or_default();
         let label = Label { site: site.to_owned(), cluster: cluster.name.clone(), history };
         let folder = DataFolder { path: path.to_owned(), label, _lock: lock(path)? };
@@ -89,20 +93,32 @@ fn lock(path: &Path) -> Result<std::fs::File> {
     let folder = std::fs::File::open(path).with_context(|| format!("cannot open {}", path.display()))?;
     match folder.try_lock() {
         Ok(()) => Ok(folder),
-        Err(std::fs::TryLockError::WouldBlock) => bail!("{} is in use by another process; stop it, or choose another --data", path.display()),
-        Err(std::fs::TryLockError::Error(error)) => Err(error).with_context(|| format!("cannot lock {}", path.display())),
+        Err(std::fs::TryLockError::WouldBlock) => {
+            bail!("{} is in use by another process; stop it, or choose another --data", path.display())
+        }
+        Err(std::fs::TryLockError::Error(error)) => {
+            Err(error).with_context(|| format!("cannot lock {}", path.display()))
+        }
     }
 }
 
 /// Reads one of the folder's JSON files, if it is there.
 pub fn read<T: DeserializeOwned>(folder: &Path, name: &str) -> Result<Option<T>> {
     let path = folder.join(name);
-    let damaged = || format!("{} cannot be read; move the folder aside, and the site gets a new copy from the others", path.display());
+    let damaged = || {
+        format!(
+            "{} cannot be read; move the folder aside, and the site gets a new copy from the others",
+            path.display()
+        )
+    };
     let bytes = match std::fs::read(&path) {
-        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => return Ok(None),
+        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
+            return Ok(None);
+        }
         bytes => bytes.with_context(damaged)?,
     };
-    let Versioned { format, content } = serde_json::from_slice::<Versioned<serde_json::Value>>(&bytes).with_context(damaged)?;
+    let Versioned { format, content } =
+        serde_json::from_slice::<Versioned<serde_json::Value>>(&bytes).with_context(damaged)?;
     if format > FORMAT {
         bail!(DiskError::TooNew { file: path.display().to_string(), version: format });
     }

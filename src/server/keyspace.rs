@@ -86,7 +86,8 @@ impl Keyspace {
         let failure = if matches!(request, Request::Update(_)) { Failure::Unknown } else { Failure::NotRead };
         let (caller, reply) = oneshot::channel();
         self.post(Mail::Request(request, explain, caller));
-        let lost = || Refusal::Here(node::Error::Failed(failure("this site's copy stopped; try another site".to_owned())));
+        let lost =
+            || Refusal::Here(node::Error::Failed(failure("this site's copy stopped; try another site".to_owned())));
         reply.await.unwrap_or_else(|_| Err(lost()))
     }
 

@@ -11,8 +11,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use tokio::sync::mpsc;
-use tokio_stream::wrappers::{ReceiverStream, UnboundedReceiverStream};
 use tokio_stream::StreamExt;
+use tokio_stream::wrappers::{ReceiverStream, UnboundedReceiverStream};
 use tonic::transport::Channel;
 use tonic::{Code, Request, Response, Status, Streaming};
 
@@ -26,7 +26,10 @@ pub const KEEPALIVE: Duration = Duration::from_secs(2);
 
 /// Learns of a site or of a new address for it, and keeps a link to it.
 pub fn meet(site: &Arc<Site>, address: &SiteAddress) {
-    if SiteId::of(&address.name) == site.id || check_name(&address.name).is_err() || split_address(&address.peer).is_none() {
+    if SiteId::of(&address.name) == site.id
+        || check_name(&address.name).is_err()
+        || split_address(&address.peer).is_none()
+    {
         return;
     }
     let Some((peer, new)) = site.peers.entry(&address.name) else { return };
@@ -60,11 +63,16 @@ async fn keep_linked(site: Arc<Site>, peer: Arc<Peer>) {
         };
         if let Err(error) = link(&site, &peer, &address).await {
             let cause = error.root_cause().to_string();
-            let refusal = error.downcast_ref::<Status>().filter(|status| matches!(status.code(), Code::FailedPrecondition | Code::PermissionDenied));
+            let refusal = error
+                .downcast_ref::<Status>()
+                .filter(|status| matches!(status.code(), Code::FailedPrecondition | Code::PermissionDenied));
             match refusal {
                 Some(status) => peer.complain(format!("{address} refuses site {}: {}", site.name(), status.message())),
                 None if cause.contains("certificate") || cause.contains("alert") => {
-                    peer.complain(format!("TLS with site {} fails: {cause}; give both certificates from one `quorate certs`", peer.name));
+                    peer.complain(format!(
+                        "TLS with site {} fails: {cause}; give both certificates from one `quorate certs`",
+                        peer.name
+                    ));
                 }
                 None => tracing::debug!(site = peer.name, address, "no link: {cause}"),
             }
@@ -98,16 +106,22 @@ pub struct Links(pub Arc<Site>);
 impl Links {
     fn greet<T>(&self, request: &Request<T>, hello: &[u8]) -> Result<Hello, Status> {
         let (site, refuse) = (&self.0, Status::failed_precondition);
-        let hello: Hello = serde_json::from_slice(hello).map_err(|_| refuse("its greeting cannot be read; run one release on both".to_owned()))?;
+        let hello: Hello = serde_json::from_slice(hello)
+            .map_err(|_| refuse("its greeting cannot be read; run one release on both".to_owned()))?;
         let named = |key: &str| request.metadata().get(key).and_then(|name| name.to_str().ok());
         let ours = &site.options.cluster.name;
         if hello.version != VERSION {
-            Err(refuse(format!("it speaks protocol {} and this site {VERSION}; run one release on both", hello.version)))
+            Err(refuse(format!(
+                "it speaks protocol {} and this site {VERSION}; run one release on both",
+                hello.version
+            )))
         } else if named(FROM) != Some(&hello.from.name) {
             Err(Status::permission_denied("it gives two names"))
         } else if named(TO).is_some_and(|to| SiteId::of(to) != site.id) || SiteId::of(&hello.from.name) == site.id {
             Err(refuse(format!("this is site {}; check the addresses in the cluster file", site.name())))
-        } else if let Some((ours, _)) = ours.as_ref().zip(hello.cluster.as_ref()).filter(|(ours, theirs)| ours != theirs) {
+        } else if let Some((ours, _)) =
+            ours.as_ref().zip(hello.cluster.as_ref()).filter(|(ours, theirs)| ours != theirs)
+        {
             Err(refuse(format!("this is the cluster named {ours}; check the addresses in the cluster file")))
         } else {
             Ok(hello)
@@ -157,7 +171,8 @@ impl replica_server::Replica for Links {
         let (hello, site) = (self.greet(&request, &first.body)?, self.0.clone());
         meet(&site, &hello.from);
         let from = SiteId::of(&hello.from.name);
-        let peer = site.peers.get(from).ok_or_else(|| Status::failed_precondition("its name or address cannot be used"))?;
+        let peer =
+            site.peers.get(from).ok_or_else(|| Status::failed_precondition("its name or address cannot be used"))?;
         let number = {
             let mut state = lock(&peer.state);
             state.links += 1;
@@ -168,7 +183,8 @@ impl replica_server::Replica for Links {
         tokio::spawn(async move {
             receive(&site, &peer, hello.history, request.get_mut()).await;
             drop(open);
-            let newest = Some(lock(&peer.state)).filter(|state| state.links == number).map(|mut state| state.heard_at = None);
+            let newest =
+                Some(lock(&peer.state)).filter(|state| state.links == number).map(|mut state| state.heard_at = None);
             if newest.is_some() {
                 site.keyspaces().iter().for_each(|keyspace| keyspace.tell(Event::Closed(from)));
             }
@@ -178,7 +194,9 @@ impl replica_server::Replica for Links {
 
     async fn report(&self, request: Request<Json>) -> Result<Response<Json>, Status> {
         let hello = self.greet(&request, request.get_ref().text.as_bytes())?;
-        if let Some(peer) = self.0.peers.get(SiteId::of(&hello.from.name)).filter(|_| !self.0.history().fits(hello.history)) {
+        if let Some(peer) =
+            self.0.peers.get(SiteId::of(&hello.from.name)).filter(|_| !self.0.history().fits(hello.history))
+        {
             belongs(&self.0, &peer, hello.history);
         }
         admin::reply(&report::own(&self.0).await)

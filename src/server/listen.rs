@@ -47,7 +47,9 @@ impl Connection {
         if self.port == Port::Peer || self.has_name(tls::ADMIN_NAME) {
             return Ok(());
         }
-        Err(Status::permission_denied("this call needs the admin certificate; pass admin.pem and admin.key from `quorate certs`"))
+        Err(Status::permission_denied(
+            "this call needs the admin certificate; pass admin.pem and admin.key from `quorate certs`",
+        ))
     }
 }
 
@@ -83,12 +85,19 @@ async fn open(site: Arc<Site>, port: Port, stream: TcpStream) -> Result<(), towe
     talk(connection, stream).await
 }
 
-async fn talk(connection: Connection, stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> Result<(), tower::BoxError> {
+async fn talk(
+    connection: Connection,
+    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+) -> Result<(), tower::BoxError> {
     let keepalive = if connection.port == Port::Peer { KEEPALIVE } else { Duration::from_secs(60) };
     let mut builder = hyper_util::server::conn::auto::Builder::new(TokioExecutor::new());
     builder.http1().timer(TokioTimer::new());
     builder.http2().timer(TokioTimer::new()).keep_alive_interval(keepalive).keep_alive_timeout(keepalive);
-    builder.http2().max_concurrent_streams(8192).initial_stream_window_size(2 << 20).initial_connection_window_size(8 << 20);
+    builder
+        .http2()
+        .max_concurrent_streams(8192)
+        .initial_stream_window_size(2 << 20)
+        .initial_connection_window_size(8 << 20);
     builder.http2().max_frame_size(1 << 20).max_pending_accept_reset_streams(8192).auto_date_header(false);
     let connection = Arc::new(connection);
     let service = hyper::service::service_fn(move |request: http::Request<hyper::body::Incoming>| {
@@ -132,7 +141,10 @@ async fn route(connection: Arc<Connection>, request: http::Request<hyper::body::
         Err(status) => status.into_http(),
         Ok(whole) => {
             let trailers = std::future::ready(whole.trailers().cloned().map(Ok));
-            http::Response::from_parts(head, Body::new(Full::new(charge.until_sent(whole.to_bytes())).with_trailers(trailers)))
+            http::Response::from_parts(
+                head,
+                Body::new(Full::new(charge.until_sent(whole.to_bytes())).with_trailers(trailers)),
+            )
         }
     }
 }
@@ -141,17 +153,23 @@ async fn other_service(connection: Arc<Connection>, request: http::Request<Body>
     let (api, site) = (Api(connection.clone()), connection.site.clone());
     let service = request.uri().path().split('/').nth(1).unwrap_or("").to_owned();
     let Ok(response) = match (service.as_str(), &connection.port) {
-        ("etcdserverpb.Watch", _) => WatchServer::new(api).max_decoding_message_size(MAX_MESSAGE_BYTES).oneshot(request).await,
+        ("etcdserverpb.Watch", _) => {
+            WatchServer::new(api).max_decoding_message_size(MAX_MESSAGE_BYTES).oneshot(request).await
+        }
         ("etcdserverpb.Lease", _) => LeaseServer::new(api).oneshot(request).await,
         ("etcdserverpb.Cluster", _) => ClusterServer::new(api).oneshot(request).await,
         ("etcdserverpb.Maintenance", _) => MaintenanceServer::new(api).oneshot(request).await,
-        ("grpc.health.v1.Health", _) => HealthServer::new(HealthService::from_health_reporter(site.health.clone())).oneshot(request).await,
+        ("grpc.health.v1.Health", _) => {
+            HealthServer::new(HealthService::from_health_reporter(site.health.clone())).oneshot(request).await
+        }
         ("quorate.v1.Replica", Port::Peer) => link::service(site).oneshot(request).await,
         ("quorate.v1.Admin", Port::Client(_)) => AdminServer::new(Admin(connection)).oneshot(request).await,
         _ => Ok(Status::unimplemented("").into_http()),
     };
     match as_etcd_would(response) {
-        response if status_of(&response).is_some_and(|status| status.code() == Code::Unimplemented) => etcd::missing(&service).into_http(),
+        response if status_of(&response).is_some_and(|status| status.code() == Code::Unimplemented) => {
+            etcd::missing(&service).into_http()
+        }
         response => response,
     }
 }
@@ -163,8 +181,15 @@ fn status_of(response: &http::Response<Body>) -> Option<Status> {
 /// Rewords the refusals that tonic makes by itself.
 fn as_etcd_would(response: http::Response<Body>) -> http::Response<Body> {
     let Some(status) = status_of(&response) else { return response };
-    match status.message().strip_prefix("Error, decoded message length too large: found ").and_then(|rest| rest.split(' ').next()) {
-        Some(size) => Status::resource_exhausted(format!("grpc: received message larger than max ({size} vs. {MAX_MESSAGE_BYTES})")).into_http(),
+    match status
+        .message()
+        .strip_prefix("Error, decoded message length too large: found ")
+        .and_then(|rest| rest.split(' ').next())
+    {
+        Some(size) => Status::resource_exhausted(format!(
+            "grpc: received message larger than max ({size} vs. {MAX_MESSAGE_BYTES})"
+        ))
+        .into_http(),
         None if status.code() == Code::Unimplemented && status.message().is_empty() => etcd::missing("").into_http(),
         None => response,
     }

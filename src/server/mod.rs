@@ -12,6 +12,7 @@ mod link;
 mod listen;
 mod peers;
 pub mod report;
+pub mod restore;
 mod site;
 pub mod status;
 pub mod tls;
@@ -38,6 +39,8 @@ pub struct Options {
     pub listen: Option<String>,
     pub allow_plaintext: bool,
     pub allow_faults: bool,
+    /// The faults to start with.
+    pub faults: Faults,
     pub tuning: Tuning,
     /// The address at which `quorate dev` takes commands from the status page.
     pub console: Option<String>,
@@ -58,7 +61,13 @@ pub async fn serve(options: Options) -> Result<()> {
     site.start()?;
     tokio::spawn(listen::accept(site.clone(), peers, Port::Peer));
     tokio::spawn(listen::accept(site.clone(), clients, Port::Client(None)));
-    tracing::info!(site = site.name(), client = site.address.client, peer = site.address.peer, tls = site.tls.is_some(), "serving");
+    tracing::info!(
+        site = site.name(),
+        client = site.address.client,
+        peer = site.address.peer,
+        tls = site.tls.is_some(),
+        "serving"
+    );
     tokio::select! {
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
@@ -73,14 +82,22 @@ async fn bind(options: &Options, address: &str) -> Result<tokio::net::TcpListene
     let (host, port) = split_address(address).with_context(|| format!("{address:?} is not host:port"))?;
     let host = options.listen.as_deref().unwrap_or(host);
     let cure = "stop what uses it, or change the address in the cluster file; --listen HOST binds another host";
-    let found: Vec<_> = tokio::net::lookup_host((host, port)).await.with_context(|| format!("cannot resolve {host}; {cure}"))?.collect();
-    if options.cluster.tls.is_none() && !options.allow_plaintext && found.iter().any(|address| !address.ip().is_loopback()) {
+    let found: Vec<_> = tokio::net::lookup_host((host, port))
+        .await
+        .with_context(|| format!("cannot resolve {host}; {cure}"))?
+        .collect();
+    if options.cluster.tls.is_none()
+        && !options.allow_plaintext
+        && found.iter().any(|address| !address.ip().is_loopback())
+    {
         bail!(
             "{host}:{port} is beyond loopback and the cluster file has no [tls], so anyone who reaches it could read and \
              change everything; set up TLS with `quorate certs`, or pass --allow-plaintext"
         );
     }
-    tokio::net::TcpListener::bind(&found[..]).await.map_err(|error| anyhow::anyhow!("cannot listen on {host}:{port}: {error}; {cure}"))
+    tokio::net::TcpListener::bind(&found[..])
+        .await
+        .map_err(|error| anyhow::anyhow!("cannot listen on {host}:{port}: {error}; {cure}"))
 }
 
 /// The data behind these locks is whole between any two statements, so a panic elsewhere does not spoil it.

@@ -27,7 +27,6 @@ pub struct Faults {
     pub delay_ms: u64,
 }
 
-#[derive(Default)]
 pub struct Peers {
     known: Mutex<BTreeMap<SiteId, Arc<Peer>>>,
     pub faults: Mutex<Faults>,
@@ -75,6 +74,10 @@ impl Peer {
 }
 
 impl Peers {
+    pub fn new(faults: Faults) -> Peers {
+        Peers { known: Mutex::default(), faults: Mutex::new(faults) }
+    }
+
     pub fn all(&self) -> Vec<Arc<Peer>> {
         lock(&self.known).values().cloned().collect()
     }
@@ -129,7 +132,8 @@ impl Peers {
 
     fn send_to(&self, peer: &Peer, parcel: &Parcel) {
         let (faults, state) = (lock(&self.faults), lock(&peer.state));
-        let open = |outgoing: &&Outgoing| outgoing.queued.load(Relaxed) < QUEUE_BYTES && !faults.cut.contains(&peer.name);
+        let open =
+            |outgoing: &&Outgoing| outgoing.queued.load(Relaxed) < QUEUE_BYTES && !faults.cut.contains(&peer.name);
         let Some(outgoing) = state.outgoing.as_ref().filter(open) else { return };
         let Ok(body) = postcard::to_io(parcel, Vec::with_capacity(256)) else { return };
         outgoing.queued.fetch_add(body.len(), Relaxed);
@@ -146,7 +150,8 @@ impl Peers {
 
     /// Waits briefly for what is queued to leave.
     pub async fn drain(&self) {
-        let waiting = |peer: &Arc<Peer>| lock(&peer.state).outgoing.as_ref().is_some_and(|out| out.queued.load(Relaxed) > 0);
+        let waiting =
+            |peer: &Arc<Peer>| lock(&peer.state).outgoing.as_ref().is_some_and(|out| out.queued.load(Relaxed) > 0);
         for _ in 0..20 {
             tokio::time::sleep(Duration::from_millis(5)).await;
             if !self.all().iter().any(waiting) {

@@ -52,7 +52,9 @@ fn copy_report(node: &Node<Caller>) -> CopyReport {
     let replica = node.replica();
     let obstacle = match replica.coordinator() {
         None => Some(replica.diagnose(Access::Coordinate)),
-        Some(site) if site == replica.me() && !replica.is_established() => Some("the coordinator is taking over".to_owned()),
+        Some(site) if site == replica.me() && !replica.is_established() => {
+            Some("the coordinator is taking over".to_owned())
+        }
         Some(_) => replica.refusal().map(|failure| failure.to_string()),
     };
     CopyReport {
@@ -78,7 +80,8 @@ pub async fn of_copy(keyspace: &Keyspace) -> Option<CopyReport> {
 }
 
 pub async fn own(site: &Site) -> Report {
-    let mut troubles: Vec<String> = site.peers.all().iter().filter_map(|peer| lock(&peer.state).trouble.clone()).collect();
+    let mut troubles: Vec<String> =
+        site.peers.all().iter().filter_map(|peer| lock(&peer.state).trouble.clone()).collect();
     let mut asking = JoinSet::new();
     for keyspace in site.keyspaces() {
         troubles.extend(lock(&keyspace.view).broken.clone());
@@ -111,7 +114,9 @@ pub async fn gather(site: &Site, channels: Vec<(String, Channel)>) -> Vec<Report
 
 /// This site's report, then those of the sites of its cluster that it has links to.
 pub async fn all(site: &Site) -> Vec<Report> {
-    let linked = |peer: &Arc<super::peers::Peer>| Some((peer.name.clone(), lock(&peer.state).outgoing.as_ref()?.channel.clone()));
+    let linked = |peer: &Arc<super::peers::Peer>| {
+        Some((peer.name.clone(), lock(&peer.state).outgoing.as_ref()?.channel.clone()))
+    };
     let (own, mut others) = tokio::join!(own(site), gather(site, site.peers.all().iter().filter_map(linked).collect()));
     others.retain(|other| other.history.fits(own.history));
     others.insert(0, own);

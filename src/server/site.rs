@@ -46,7 +46,7 @@ impl Site {
     pub fn new(options: Options, address: SiteAddress, folder: DataFolder, tls: Option<tls::SiteTls>) -> Result<Site> {
         Ok(Site {
             id: SiteId::of(&address.name),
-            peers: Peers::default(),
+            peers: Peers::new(options.faults.clone()),
             budget: Budget::for_site(),
             metrics: Metrics::default(),
             health: HealthReporter::new(),
@@ -109,9 +109,13 @@ impl Site {
         if ours == HistoryId::default() {
             return Ok(());
         }
-        let dial = |other: &SiteAddress| Some((other.name.clone(), link::channel(self, &other.name, &other.peer).ok()?));
-        let reports = report::gather(self, others.iter().filter(|other| other.name != self.name()).filter_map(dial).collect()).await;
-        let foreign: Vec<String> = reports.into_iter().filter(|report| !report.history.fits(ours)).map(|report| report.name).collect();
+        let dial =
+            |other: &SiteAddress| Some((other.name.clone(), link::channel(self, &other.name, &other.peer).ok()?));
+        let reports =
+            report::gather(self, others.iter().filter(|other| other.name != self.name()).filter_map(dial).collect())
+                .await;
+        let foreign: Vec<String> =
+            reports.into_iter().filter(|report| !report.history.fits(ours)).map(|report| report.name).collect();
         if 2 * foreign.len() >= others.len() {
             bail!(
                 "{} belongs to another cluster than the one running at {}. To join that one, start with an empty --data; \
@@ -174,7 +178,12 @@ impl Site {
     }
 
     /// Opens, moves or closes a keyspace's own client port.
-    async fn keep_port(self: &Arc<Site>, keyspace: &str, wanted: Option<&String>, ports: &mut BTreeMap<String, (String, Option<JoinHandle<()>>)>) {
+    async fn keep_port(
+        self: &Arc<Site>,
+        keyspace: &str,
+        wanted: Option<&String>,
+        ports: &mut BTreeMap<String, (String, Option<JoinHandle<()>>)>,
+    ) {
         let unchanged = ports.get(keyspace).map(|port| &port.0) == wanted;
         if unchanged && ports.get(keyspace).is_none_or(|port| port.1.is_some()) {
             return;
@@ -185,7 +194,8 @@ impl Site {
         if let (Err(error), false) = (&listener, unchanged) {
             tracing::error!(keyspace, "{error:#}");
         }
-        let accept = |listener| tokio::spawn(listen::accept(self.clone(), listener, Port::Client(Some(keyspace.to_owned()))));
+        let accept =
+            |listener| tokio::spawn(listen::accept(self.clone(), listener, Port::Client(Some(keyspace.to_owned()))));
         ports.insert(keyspace.to_owned(), (address.clone(), listener.ok().map(accept)));
     }
 

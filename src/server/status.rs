@@ -102,7 +102,9 @@ pub struct CopyStatus {
 /// The freshest copy of a keyspace, with its site's report. Among equals, one that can write.
 pub(crate) fn freshest<'a>(reports: &'a [Report], keyspace: &str) -> Option<(&'a Report, &'a CopyReport)> {
     let copies = reports.iter().rev().filter_map(|report| Some((report, report.copies.get(keyspace)?)));
-    copies.max_by_key(|(report, copy)| (copy.last, copy.coordinator.as_ref() == Some(&report.name), copy.obstacle.is_none(), !copy.forwards))
+    copies.max_by_key(|(report, copy)| {
+        (copy.last, copy.coordinator.as_ref() == Some(&report.name), copy.obstacle.is_none(), !copy.forwards)
+    })
 }
 
 impl CopyReport {
@@ -116,19 +118,38 @@ fn distinguished(roster: &Roster) -> Option<String> {
 }
 
 impl Status {
+    /// Sites of which none answers.
+    pub(crate) fn of_silent(sites: impl Iterator<Item = SiteAddress>) -> Status {
+        let sites = sites.map(|site| SiteStatus { name: site.name, client: site.client, up: false, hears: Vec::new() });
+        Status { sites: sites.collect(), keyspaces: BTreeMap::new(), troubles: Vec::new() }
+    }
+
     pub(crate) fn of(reports: &[Report]) -> Status {
         let names: BTreeSet<&String> = reports.iter().flat_map(|report| report.copies.keys()).collect();
-        let listed = freshest(reports, DEFAULT_KEYSPACE).and_then(|(_, copy)| copy.spec()).map(|spec| spec.sites.clone());
+        let listed =
+            freshest(reports, DEFAULT_KEYSPACE).and_then(|(_, copy)| copy.spec()).map(|spec| spec.sites.clone());
         let site = |address: SiteAddress| {
             let report = reports.iter().find(|report| report.name == address.name);
             let mut hears = report.map(|report| report.hears.clone()).unwrap_or_default();
             hears.sort();
-            SiteStatus { name: address.name, client: report.map_or(address.client, |report| report.address.client.clone()), up: report.is_some(), hears }
+            SiteStatus {
+                name: address.name,
+                client: report.map_or(address.client, |report| report.address.client.clone()),
+                up: report.is_some(),
+                hears,
+            }
         };
         let troubles: BTreeSet<String> = reports.iter().flat_map(|report| report.troubles.clone()).collect();
         Status {
-            sites: listed.unwrap_or_else(|| reports.iter().map(|report| report.address.clone()).collect()).into_iter().map(site).collect(),
-            keyspaces: names.into_iter().filter_map(|name| Some((name.clone(), KeyspaceStatus::of(reports, name)?))).collect(),
+            sites: listed
+                .unwrap_or_else(|| reports.iter().map(|report| report.address.clone()).collect())
+                .into_iter()
+                .map(site)
+                .collect(),
+            keyspaces: names
+                .into_iter()
+                .filter_map(|name| Some((name.clone(), KeyspaceStatus::of(reports, name)?)))
+                .collect(),
             troubles: troubles.into_iter().collect(),
         }
     }
@@ -138,7 +159,8 @@ impl KeyspaceStatus {
     fn of(reports: &[Report], keyspace: &str) -> Option<KeyspaceStatus> {
         let (report, copy) = freshest(reports, keyspace)?;
         let spec = copy.spec()?;
-        let copy_at = |site: SiteId| reports.iter().find(|report| SiteId::of(&report.name) == site)?.copies.get(keyspace);
+        let copy_at =
+            |site: SiteId| reports.iter().find(|report| SiteId::of(&report.name) == site)?.copies.get(keyspace);
         let obstacle = copy.obstacle.clone().unwrap_or_default();
         let mut status = KeyspaceStatus {
             scheme: spec.policy.scheme().to_string(),
@@ -147,19 +169,26 @@ impl KeyspaceStatus {
             coordinator: copy.coordinator.clone(),
             write_reason: obstacle.clone(),
             read_reason: obstacle,
-            changes: reports.iter().filter_map(|report| report.copies.get(keyspace)).flat_map(|copy| copy.changes.clone()).collect(),
+            changes: reports
+                .iter()
+                .filter_map(|report| report.copies.get(keyspace))
+                .flat_map(|copy| copy.changes.clone())
+                .collect(),
             ..KeyspaceStatus::default()
         };
         status.changes.sort_by(|a, b| (b.vn, &a.time).cmp(&(a.vn, &b.time)));
         status.changes.dedup_by_key(|change| change.vn);
         let roster = copy.ruling.as_ref().map(|ruling| &ruling.charter.new);
-        let copy_status = |(rank, site): (usize, &String)| CopyStatus::of(site, copy_at(SiteId::of(site)), roster.map(|roster| (roster, rank)), copy);
+        let copy_status = |(rank, site): (usize, &String)| {
+            CopyStatus::of(site, copy_at(SiteId::of(site)), roster.map(|roster| (roster, rank)), copy)
+        };
         status.copies = spec.holders.iter().enumerate().map(copy_status).collect();
         let Some(ruling) = &copy.ruling else { return Some(status) };
 
         let (charter, roster) = (&ruling.charter, &ruling.charter.new);
         let live = |site: SiteId, disk: Identity| {
-            report.hears.iter().chain([&report.name]).any(|name| SiteId::of(name) == site) && copy_at(site).is_none_or(|copy| copy.identity == disk)
+            report.hears.iter().chain([&report.name]).any(|name| SiteId::of(name) == site)
+                && copy_at(site).is_none_or(|copy| copy.identity == disk)
         };
         let reached = roster.names(roster.group(&live) & roster.rule.update_sites()).join(", ");
         let reason = |access: Access, kind: &str| match charter.shortfall(access, live) {
@@ -177,11 +206,18 @@ impl KeyspaceStatus {
         status.cardinality = status.update_sites.len();
         status.distinguished_site = distinguished(roster);
         status.changing = charter.old.is_some() || ruling.at.vn > copy.commit;
-        status.copies_per_write = roster.rule.missing_groups(Access::Write, Group::EMPTY, 1).first().map_or(0, |group| group.len());
-        let fatal = |access: Access, possible: bool| if possible { charter.fatal_groups(access, live, GROUPS_SHOWN) } else { Vec::new() };
+        status.copies_per_write = roster.rule.copies_per_write();
+        let fatal = |access: Access, possible: bool| {
+            if possible { charter.fatal_groups(access, live, GROUPS_SHOWN) } else { Vec::new() }
+        };
         status.fatal_to_writes = fatal(Access::Coordinate, status.writable && charter.allows(Access::Coordinate, live));
         status.fatal_to_reads = fatal(Access::Read, status.readable);
         Some(status)
+    }
+
+    pub(crate) fn counts_exactly(&self, sites: &[impl AsRef<str>]) -> bool {
+        let counted = |site: &str| self.update_sites.iter().any(|counted| counted.eq_ignore_ascii_case(site));
+        self.cardinality == sites.len() && sites.iter().all(|site| counted(site.as_ref()))
     }
 
     /// How many more sites, whichever they are, can fail at once without stopping writes.
@@ -191,7 +227,17 @@ impl KeyspaceStatus {
 }
 
 impl CopyStatus {
-    fn of(site: &str, copy: Option<&CopyReport>, newest: Option<(&Roster, usize)>, freshest: &CopyReport) -> CopyStatus {
+    /// Whether it answers, hears the coordinator, and is one of the update sites with the disk that it has.
+    pub fn is_counted(&self) -> bool {
+        ["coordinator", "update site"].contains(&self.role.as_str())
+    }
+
+    fn of(
+        site: &str,
+        copy: Option<&CopyReport>,
+        newest: Option<(&Roster, usize)>,
+        freshest: &CopyReport,
+    ) -> CopyStatus {
         let own = copy.and_then(|copy| copy.ruling.as_ref()).map(|ruling| &ruling.charter.new);
         let role = match (copy, newest) {
             (None, _) => "no answer",

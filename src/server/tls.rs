@@ -18,12 +18,15 @@ pub fn site_name(site: &str) -> String {
 }
 
 pub fn is_for(certificate: &CertificateDer, name: &str) -> bool {
-    let (Ok(parsed), Ok(name)) = (ParsedCertificate::try_from(certificate), ServerName::try_from(name)) else { return false };
+    let (Ok(parsed), Ok(name)) = (ParsedCertificate::try_from(certificate), ServerName::try_from(name)) else {
+        return false;
+    };
     rustls::client::verify_server_name(&parsed, &name).is_ok()
 }
 
 fn read(path: &Path) -> Result<Vec<u8>> {
-    std::fs::read(path).map_err(|error| anyhow::anyhow!("cannot read {}: {error}; `quorate certs` makes it", path.display()))
+    std::fs::read(path)
+        .map_err(|error| anyhow::anyhow!("cannot read {}: {error}; `quorate certs` makes it", path.display()))
 }
 
 /// Trusts the authority in `ca`, and shows a certificate if given one and its key.
@@ -52,24 +55,35 @@ pub struct SiteTls {
 
 impl SiteTls {
     pub fn load(settings: &TlsSettings, site: &str) -> Result<SiteTls> {
-        let [ca, certificate, key] = ["ca.pem".to_owned(), format!("site-{site}.pem"), format!("site-{site}.key")].map(|name| settings.folder.join(name));
+        let [ca, certificate, key] = ["ca.pem".to_owned(), format!("site-{site}.pem"), format!("site-{site}.key")]
+            .map(|name| settings.folder.join(name));
         let unusable = |path: &Path| format!("{} is not usable; `quorate certs` makes a new one", path.display());
-        let chain = |path: &Path| CertificateDer::pem_slice_iter(&read(path)?).collect::<Result<Vec<_>, _>>().with_context(|| unusable(path));
+        let chain = |path: &Path| {
+            CertificateDer::pem_slice_iter(&read(path)?).collect::<Result<Vec<_>, _>>().with_context(|| unusable(path))
+        };
         let (mut roots, own) = (RootCertStore::empty(), chain(&certificate)?);
         roots.add_parsable_certificates(chain(&ca)?);
         if !own.first().is_some_and(|own| is_for(own, &site_name(site))) {
-            anyhow::bail!("{} is not made out to {}; `quorate certs` makes one that is", certificate.display(), site_name(site));
+            anyhow::bail!(
+                "{} is not made out to {}; `quorate certs` makes one that is",
+                certificate.display(),
+                site_name(site)
+            );
         }
-        let (roots, provider) = (Arc::new(roots), Arc::new(rustls::crypto::ring::default_provider()));
+        let roots = Arc::new(roots);
         let acceptor = |required: bool| -> Result<TlsAcceptor> {
-            let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
-            let verifier = if required { verifier } else { verifier.allow_unauthenticated() }.build().with_context(|| unusable(&ca))?;
+            let verifier = WebPkiClientVerifier::builder(roots.clone());
+            let verifier = if required { verifier } else { verifier.allow_unauthenticated() }
+                .build()
+                .with_context(|| unusable(&ca))?;
             let now = rustls::pki_types::UnixTime::now();
             verifier.verify_client_cert(&own[0], &own[1..], now).with_context(|| unusable(&certificate))?;
-            let mut config = ServerConfig::builder_with_provider(provider.clone())
-                .with_safe_default_protocol_versions()?
+            let mut config = ServerConfig::builder()
                 .with_client_cert_verifier(verifier)
-                .with_single_cert(own.clone(), PrivateKeyDer::from_pem_slice(&read(&key)?).with_context(|| unusable(&key))?)
+                .with_single_cert(
+                    own.clone(),
+                    PrivateKeyDer::from_pem_slice(&read(&key)?).with_context(|| unusable(&key))?,
+                )
                 .with_context(|| unusable(&key))?;
             config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
             Ok(TlsAcceptor::from(Arc::new(config)))

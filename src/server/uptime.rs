@@ -29,7 +29,8 @@ pub struct Uptimes {
 
 impl Uptimes {
     pub fn load(folder: &Path) -> Uptimes {
-        let loaded = folder::read(folder, FILE).inspect_err(|error| tracing::warn!("up and down times start again: {}", error.root_cause()));
+        let loaded = folder::read(folder, FILE)
+            .inspect_err(|error| tracing::warn!("up and down times start again: {}", error.root_cause()));
         loaded.ok().flatten().unwrap_or_default()
     }
 

@@ -62,7 +62,10 @@ impl Audit {
     pub fn applied(&mut self, now: Millis, site: &str, at: Freshness, body: Body) {
         match self.history.get(&at.vn) {
             Some((term, first)) if (*term, first) == (at.term, &body) => {}
-            Some((term, _)) => self.broken(format!("the history forked at {}: {site} applied term {}, another site term {term}", at.vn, at.term)),
+            Some((term, _)) => self.broken(format!(
+                "the history forked at {}: {site} applied term {}, another site term {term}",
+                at.vn, at.term
+            )),
             None => {
                 if let Body::Rule(charter) = &body {
                     self.ruled(now, site, at, charter);
@@ -75,7 +78,14 @@ impl Audit {
     fn ruled(&mut self, now: Millis, site: &str, at: Freshness, charter: &Charter) {
         let (new, size) = (&charter.new, charter.new.rule.update_sites().len());
         let half = if charter.old.is_some() { "joint rule" } else { "rule" };
-        self.trace(now, site, || format!("commits at {} the {half} {}, counting {:?}", at.vn, new.spec.describe(), new.names(new.rule.update_sites())));
+        self.trace(now, site, || {
+            format!(
+                "commits at {} the {half} {}, counting {:?}",
+                at.vn,
+                new.spec.describe(),
+                new.names(new.rule.update_sites())
+            )
+        });
         match &charter.old {
             None => self.update_sites = size,
             Some(old) if old.spec != new.spec => self.count("change of policy"),

@@ -69,7 +69,8 @@ impl Clients {
     pub fn collect(&mut self, world: &mut World) {
         for (number, reply) in std::mem::take(&mut world.replies) {
             if let Err(Error::Elsewhere(fresher)) = &reply
-                && let (Some(site), Some(request)) = (world.index(*fresher), self.open.get_mut(&number).and_then(Option::take))
+                && let (Some(site), Some(request)) =
+                    (world.index(*fresher), self.open.get_mut(&number).and_then(Option::take))
             {
                 world.audit.count("read sent on to a fresher site");
                 world.request(site, number, request);
@@ -80,7 +81,9 @@ impl Clients {
                 continue;
             }
             self.open.remove(&number);
-            match heard(reply).and_then(|heard| self.workload.end(number, world.now * 1000, heard).map_err(|broken| broken.0)) {
+            match heard(reply)
+                .and_then(|heard| self.workload.end(number, world.now * 1000, heard).map_err(|broken| broken.0))
+            {
                 Ok(Ending::Read) => world.audit.count("read"),
                 Ok(Ending::Written) => world.audit.count("write acknowledged"),
                 Ok(Ending::Refused) => world.audit.count("request refused"),
@@ -94,7 +97,9 @@ impl Clients {
     pub fn watch(&mut self, world: &mut World, index: usize) -> i64 {
         let ((watcher, made_in), site) = (&mut self.watchers[index], &mut world.sites[index]);
         let request = (*made_in != Some(site.life)).then(|| watcher.request());
-        if let Some(Ok(Some((responses, _)))) = site.running.as_mut().map(|running| running.node.watch(0, request, false)) {
+        if let Some(Ok(Some((responses, _)))) =
+            site.running.as_mut().map(|running| running.node.watch(0, request, false))
+        {
             *made_in = Some(site.life);
             for response in responses {
                 match self.workload.watched(watcher, &response) {

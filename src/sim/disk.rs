@@ -172,7 +172,10 @@ impl File for FakeFile {
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        io::Read::read_exact(&mut self.0.state().inodes[self.1].bytes.get(offset as usize..).unwrap_or_default(), buffer)
+        io::Read::read_exact(
+            &mut self.0.state().inodes[self.1].bytes.get(offset as usize..).unwrap_or_default(),
+            buffer,
+        )
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

@@ -28,7 +28,20 @@ enum Fault {
 
 use Fault::*;
 const FAULTS: [Fault; 15] = [
-    Split, CutLinks, Kill, Crash, CrashAll, CrashMidWrite, Leave, Pause, ClockJump, FullDisk, StalledDisk, FlipBit, Wipe, Weather,
+    Split,
+    CutLinks,
+    Kill,
+    Crash,
+    CrashAll,
+    CrashMidWrite,
+    Leave,
+    Pause,
+    ClockJump,
+    FullDisk,
+    StalledDisk,
+    FlipBit,
+    Wipe,
+    Weather,
     ChangePolicy,
 ];
 
@@ -63,7 +76,8 @@ impl Nemesis {
         if world.random.u8(..5) < 2 {
             return mend(world, site);
         }
-        let (group, until) = (Group::from_bits(world.random.u64(..)) & world.all(), world.now + world.random.u64(..3500));
+        let (group, until) =
+            (Group::from_bits(world.random.u64(..)) & world.all(), world.now + world.random.u64(..3500));
         let (fault, survival) = (self.menu[world.random.usize(..self.menu.len())], world.random.f64().round() * 0.7);
         world.tell(site, || format!("FAULT {fault:?}"));
         match fault {
@@ -114,7 +128,13 @@ impl Nemesis {
 pub fn random_climate(random: &mut fastrand::Rng) -> Climate {
     let mut rarely = |most: f64| if random.bool() { 0.0 } else { most * random.f64() };
     let (loss, repeat, straggle) = (rarely(0.15), rarely(0.2), rarely(0.1));
-    Climate { delay: [1, 3, 10, 60][random.usize(..4)], sync: [0, 2, 10, 50][random.usize(..4)], loss, repeat, straggle }
+    Climate {
+        delay: [1, 3, 10, 60][random.usize(..4)],
+        sync: [0, 2, 10, 50][random.usize(..4)],
+        loss,
+        repeat,
+        straggle,
+    }
 }
 
 /// Some disk must keep the history, or the sites would rightly create a new cluster. Most losses

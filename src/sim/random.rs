@@ -16,9 +16,11 @@ pub fn random_policy(random: &mut Rng, size: usize) -> Policy {
                 Policy::weighted(votes, total + 1 - write, write)
             }
             Scheme::Acceptance => {
-                let write: Vec<Group> = (0..random.usize(1..=4)).map(|_| Group::from_bits(random.u64(1..1 << size))).collect();
+                let write: Vec<Group> =
+                    (0..random.usize(1..=4)).map(|_| Group::from_bits(random.u64(1..1 << size))).collect();
                 Family::above(size, &write).and_then(|family| {
-                    let read: Vec<Group> = Group::every(size).filter(|&group| !family.contains(Group::all(size) - group)).collect();
+                    let read: Vec<Group> =
+                        Group::every(size).filter(|&group| !family.contains(Group::all(size) - group)).collect();
                     Policy::acceptance(size, &write, random.bool().then_some(&read))
                 })
             }
@@ -34,7 +36,13 @@ pub fn random_policy(random: &mut Rng, size: usize) -> Policy {
 pub fn spec_of(size: usize, policy: Policy) -> Spec {
     let site = |site: usize| SiteAddress { name: letter_name(site), client: String::new(), peer: String::new() };
     let holders = (0..policy.size()).map(letter_name).collect();
-    Spec { sites: (0..size).map(site).collect(), holders, policy, limits: Limits::default(), clients: Default::default() }
+    Spec {
+        sites: (0..size).map(site).collect(),
+        holders,
+        policy,
+        limits: Limits::default(),
+        clients: Default::default(),
+    }
 }
 
 /// The same sites with other holders, ranks, policy and compaction.

@@ -57,7 +57,8 @@ pub fn run(seed: u64, fixed: Option<&Spec>, trace: bool) -> Audit {
     if let Err(broken) = clients.workload.verdict(Duration::from_secs(60)) {
         world.audit.broken(broken.0);
     }
-    let totals = [("watch event", clients.workload.watch_events()), ("lease ran out", clients.workload.leases_ended() as u64)];
+    let totals =
+        [("watch event", clients.workload.watch_events()), ("lease ran out", clients.workload.leases_ended() as u64)];
     world.audit.counts.extend(totals);
     world.audit
 }
@@ -68,7 +69,8 @@ fn recover(world: &mut World, clients: &mut Clients) {
     let (deadline, mut written) = (world.now + RECOVERY, false);
     while world.now < deadline {
         heal(world);
-        let (site, put) = (world.random.usize(..world.sites.len()), PutRequest { key: "z".into(), ..Default::default() });
+        let (site, put) =
+            (world.random.usize(..world.sites.len()), PutRequest { key: "z".into(), ..Default::default() });
         written = written || matches!(world.ask(site, Request::Update(Action::Put(put)), 1000), Some(Ok(_)));
         let limit = world.now + 300;
         while world.step(limit) {
@@ -104,7 +106,8 @@ fn recover(world: &mut World, clients: &mut Clients) {
 fn is_level(world: &mut World, clients: &mut Clients) -> bool {
     let Some(coordinator) = world.coordinator().and_then(|site| world.replica(site)) else { return false };
     let holders = coordinator.ruling().into_iter().flat_map(|ruling| ruling.charter.holders());
-    let (holders, last): (Vec<usize>, u64) = (holders.filter_map(|id| world.index(id)).collect(), coordinator.last().vn);
+    let (holders, last): (Vec<usize>, u64) =
+        (holders.filter_map(|id| world.index(id)).collect(), coordinator.last().vn);
     let mut digests = Vec::new();
     for site in holders {
         let watched = clients.watch(world, site);
@@ -121,7 +124,8 @@ fn is_level(world: &mut World, clients: &mut Clients) -> bool {
 /// Whether wiped and damaged disks have left the freshest rule without a quorum. Only forced recovery helps then.
 fn is_lost_for_good(world: &World) -> bool {
     let replicas: Vec<&Replica> = world.all().sites().filter_map(|site| world.replica(site)).collect();
-    let present = |site, disk| replicas.iter().any(|replica| (replica.me(), replica.standing().identity) == (site, disk));
+    let present =
+        |site, disk| replicas.iter().any(|replica| (replica.me(), replica.standing().identity) == (site, disk));
     match replicas.iter().max_by_key(|replica| replica.last()).and_then(|replica| replica.ruling()) {
         _ if replicas.len() < world.sites.len() => false,
         Some(ruling) => !ruling.charter.allows(Access::Coordinate, present),

@@ -61,9 +61,12 @@ fn a_seed_replays_exactly() {
 
 fn is_caught(bug: Bug) {
     PLANTED.set(Some(bug));
-    let broken = |seed| run(seed, None, false).violation.is_some_and(|broken| !broken.0.starts_with("the healed cluster"));
+    let broken = |seed| run(seed, None, false).violation.is_some_and(|broken| !broken.0.contains("did not"));
     let seed = (0..20_000).find(|&seed| broken(seed)).expect("no seed broke a promise of safety");
-    println!("{bug:?} is caught by seed {seed}: {}", run(seed, None, false).violation.unwrap().0.lines().next().unwrap());
+    println!(
+        "{bug:?} is caught by seed {seed}: {}",
+        run(seed, None, false).violation.unwrap().0.lines().next().unwrap()
+    );
     PLANTED.set(None);
     assert_eq!(run(seed, None, false).violation, None);
 }

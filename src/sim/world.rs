@@ -132,7 +132,9 @@ impl World {
 
     /// The site that coordinates the highest term.
     pub fn coordinator(&self) -> Option<usize> {
-        let term = |site: usize| self.replica(site).filter(|replica| replica.coordinator() == Some(replica.me())).map(|r| r.standing().term);
+        let term = |site: usize| {
+            self.replica(site).filter(|replica| replica.coordinator() == Some(replica.me())).map(|r| r.standing().term)
+        };
         self.all().sites().filter(|&site| term(site).is_some()).max_by_key(|&site| term(site))
     }
 
@@ -150,15 +152,14 @@ impl World {
         self.schedule(self.now, site, Happening::Request(caller, Box::new(request)));
     }
 
-    pub fn send(&mut self, site: usize, event: Event) {
-        self.schedule(self.now, site, Happening::Event(Box::new(event)));
-    }
-
     /// Leaves links only inside `side` and inside the rest.
     pub fn split(&mut self, side: Group) {
         let rest = self.all() - side;
         self.tell(0, || format!("FAULT the network splits into {side:?} and {rest:?}"));
-        self.sites.iter_mut().enumerate().for_each(|(index, site)| site.cut = if side.contains(index) { rest } else { side });
+        self.sites
+            .iter_mut()
+            .enumerate()
+            .for_each(|(index, site)| site.cut = if side.contains(index) { rest } else { side });
     }
 
     pub fn start(&mut self, index: usize) {
@@ -166,18 +167,27 @@ impl World {
             return;
         }
         let folder: Arc<dyn Folder> = Arc::new(self.sites[index].folder.clone());
-        let (log, recovered, damage) = match Log::open_or_repair(&folder, SEGMENT_BYTES, Identity(self.random.u64(1..))) {
+        let (log, recovered, damage) = match Log::open_or_repair(&folder, SEGMENT_BYTES, Identity(self.random.u64(1..)))
+        {
             Ok(opened) => opened,
             Err(error) => return self.fail(index, &error),
         };
         if let Some(damage) = damage {
             self.audit.damaged(self.now, &self.sites[index].name, &damage);
         }
-        self.tell(index, || format!("starts with {:?} and {} records after {:?}", recovered.standing, recovered.records.len(), recovered.base.at));
+        self.tell(index, || {
+            format!(
+                "starts with {:?} and {} records after {:?}",
+                recovered.standing,
+                recovered.records.len(),
+                recovered.base.at
+            )
+        });
         let site = &mut self.sites[index];
         site.born = recovered.standing.history.is_born();
         let seed = Some(site.seed.clone());
-        let setup = Setup { name: site.name.clone(), boot: self.random.u64(..), tuning: self.tuning, seed, sites: Vec::new() };
+        let setup =
+            Setup { name: site.name.clone(), boot: self.random.u64(..), tuning: self.tuning, seed, sites: Vec::new() };
         site.running = Some(Running {
             node: Node::new(setup, Settings { snapshot_bytes: self.snapshot_bytes, audit: true }, recovered),
             log,
@@ -306,7 +316,8 @@ impl World {
             Ok(outputs) => outputs,
             Err(error) => return self.fail(index, &error),
         };
-        let (wake_at, exits) = (self.now + running.node.idle_for().max(1), running.leaving && running.node.replica().may_exit());
+        let (wake_at, exits) =
+            (self.now + running.node.idle_for().max(1), running.leaving && running.node.replica().may_exit());
         if wake_at < running.wake_at || running.wake_at <= self.now {
             running.wake_at = wake_at;
             self.schedule(wake_at, index, Happening::Wake);
@@ -323,7 +334,8 @@ impl World {
         match output {
             Output::Send(to, letter) => self.post(index, to, letter),
             Output::Log(job) => {
-                if matches!(&job, LogJob::Persist(batch) if batch.records.iter().any(|record| matches!(record.body, Body::Rule(_)))) {
+                if matches!(&job, LogJob::Persist(batch) if batch.records.iter().any(|record| matches!(record.body, Body::Rule(_))))
+                {
                     self.ruled = Some(index);
                 }
                 running.log_jobs.push_back(job);
@@ -344,7 +356,10 @@ impl World {
 
     fn post(&mut self, from: usize, to: SiteId, letter: Letter) {
         let Climate { delay, loss, repeat, straggle, .. } = self.climate;
-        let Some(to) = self.index(to).filter(|&to| !self.sites[from].cut.contains(to) && self.random.f64() >= loss) else { return };
+        let Some(to) = self.index(to).filter(|&to| !self.sites[from].cut.contains(to) && self.random.f64() >= loss)
+        else {
+            return;
+        };
         let again = (self.random.f64() < repeat).then(|| letter.clone());
         for letter in again.into_iter().chain([letter]) {
             let longest = if self.random.f64() < straggle { 1000 } else { delay };

@@ -17,7 +17,10 @@ pub enum Outcome {
     Txn(TxnResponse),
     Compacted,
     /// The lease was granted or renewed. A TTL of 0 means that there is no such lease.
-    Leased { id: i64, ttl: i64 },
+    Leased {
+        id: i64,
+        ttl: i64,
+    },
     Revoked(i64),
     Nothing,
 }
@@ -61,7 +64,8 @@ impl Store {
             }
             Action::Grant(grant) => {
                 let chosen = (0..).map(|tried| (mix(mix(at.term) ^ at.vn).wrapping_add(tried) >> 1) as i64);
-                let mut free = std::iter::once(grant.id).chain(chosen).filter(|id| *id != 0 && !self.leases.contains_key(id));
+                let mut free =
+                    std::iter::once(grant.id).chain(chosen).filter(|id| *id != 0 && !self.leases.contains_key(id));
                 let (id, ttl) = (free.next().unwrap_or_default(), grant.ttl.max(MIN_TTL));
                 self.leases.insert(id, Lease { ttl, renewed: at.vn, keys: BTreeSet::new() });
                 Outcome::Leased { id, ttl }
@@ -75,7 +79,9 @@ impl Store {
             }
             Action::Revoke(id) => change.revoke(*id)?,
             Action::Expire(expiry) => match change.store.leases.get(&expiry.lease) {
-                Some(lease) if (lease.renewed, at.term) == (expiry.renewed, expiry.term) => change.revoke(expiry.lease)?,
+                Some(lease) if (lease.renewed, at.term) == (expiry.renewed, expiry.term) => {
+                    change.revoke(expiry.lease)?
+                }
                 _ => Outcome::Nothing,
             },
         }))
@@ -91,7 +97,9 @@ impl Store {
                 chosen.sort_by_key(|request| !matches!(request, Request::RequestPut(_)));
                 chosen.iter().try_for_each(|request| match request {
                     Request::RequestPut(put) => self.admit_put(put),
-                    Request::RequestRange(range) if range.revision != 0 && range.revision < self.compacted => Err(KvError::Compacted),
+                    Request::RequestRange(range) if range.revision != 0 && range.revision < self.compacted => {
+                        Err(KvError::Compacted)
+                    }
                     Request::RequestRange(range) => self.check_revision(range.revision),
                     _ => Ok(()),
                 })
@@ -116,7 +124,8 @@ impl Store {
 
     /// Decides every comparison, nested ones too, against the state before the transaction.
     fn choose<'a>(&self, txn: &'a TxnRequest, path: &mut Path, chosen: &mut Vec<&'a Request>) -> io::Result<()> {
-        let succeeded = txn.compare.iter().try_fold(true, |all, compare| io::Result::Ok(all && self.holds(compare)?))?;
+        let succeeded =
+            txn.compare.iter().try_fold(true, |all, compare| io::Result::Ok(all && self.holds(compare)?))?;
         path.push_back(succeeded);
         for request in branch(txn, succeeded) {
             match request {
@@ -224,7 +233,8 @@ impl Change<'_> {
         let mut change = KeyValue { key, mod_revision: self.revision, ..KeyValue::default() };
         if let Some(content) = content {
             (change.value, change.lease) = content;
-            (change.create_revision, change.version) = before.map_or((self.revision, 1), |old| (old.created, old.version + 1));
+            (change.create_revision, change.version) =
+                before.map_or((self.revision, 1), |old| (old.created, old.version + 1));
         }
         let (location, size) = pages.append(&change)?;
         history.push(Entry::of(&change, location, size));

@@ -85,7 +85,11 @@ enum State {
 
 impl SledBackends {
     fn at(&self, name: &str) -> Arc<dyn Backend> {
-        Arc::new(Sled { path: self.folder.join(name), cache_bytes: self.cache_bytes, state: RwLock::new(State::Unopened) })
+        Arc::new(Sled {
+            path: self.folder.join(name),
+            cache_bytes: self.cache_bytes,
+            state: RwLock::new(State::Unopened),
+        })
     }
 }
 
@@ -118,7 +122,8 @@ impl Sled {
             let mut state = self.state.write().unwrap_or_else(PoisonError::into_inner);
             if matches!(*state, State::Unopened) {
                 // sled's own flusher is what gives back the space of removed pages.
-                let config = sled::Config::new().path(&self.path).cache_capacity(self.cache_bytes).flush_every_ms(Some(1000));
+                let config =
+                    sled::Config::new().path(&self.path).cache_capacity(self.cache_bytes).flush_every_ms(Some(1000));
                 *state = State::Open(config.open().map_err(io::Error::other)?);
             }
         }

@@ -123,7 +123,8 @@ pub fn may_touch(update: &Action, read: &TxnRequest, leased: &dyn Fn(i64, Span) 
             Action::Compact(_) | Action::Grant(_) | Action::Renew(_) => false,
         }
     };
-    let compares = |txn: &TxnRequest| txn.compare.iter().any(|compare| writes_in(Span::new(&compare.key, &compare.range_end)));
+    let compares =
+        |txn: &TxnRequest| txn.compare.iter().any(|compare| writes_in(Span::new(&compare.key, &compare.range_end)));
     compares(read)
         || any_operation(read, &|request| match request {
             // Whether a named revision exists depends on every update.

@@ -22,9 +22,12 @@ impl Store {
         let keep = Revision::try_from(limits.history_revisions).ok().filter(|&keep| keep > 0)?;
         let oldest = |revisions: Revision, bytes: u64| {
             let by_count = self.revision.saturating_sub(revisions);
-            by_count.max(self.pages.revision_within(bytes, by_count.max(self.compacted)).unwrap_or(0)).min(self.revision)
+            by_count
+                .max(self.pages.revision_within(bytes, by_count.max(self.compacted)).unwrap_or(0))
+                .min(self.revision)
         };
-        let slack = oldest(keep.saturating_add(keep / 10), limits.history_size.saturating_add(limits.history_size / 10));
+        let slack =
+            oldest(keep.saturating_add(keep / 10), limits.history_size.saturating_add(limits.history_size / 10));
         (slack > self.compacted.max(1)).then(|| oldest(keep, limits.history_size))
     }
 

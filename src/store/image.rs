@@ -42,9 +42,15 @@ impl Image {
 
 impl Store {
     pub fn image(&self) -> Image {
-        let bare = |(&id, lease): (&i64, &Lease)| (id, Lease { ttl: lease.ttl, renewed: lease.renewed, keys: BTreeSet::new() });
+        let bare = |(&id, lease): (&i64, &Lease)| {
+            (id, Lease { ttl: lease.ttl, renewed: lease.renewed, keys: BTreeSet::new() })
+        };
         Image {
-            head: Head { revision: self.revision, compacted: self.compacted, leases: self.leases.iter().map(bare).collect() },
+            head: Head {
+                revision: self.revision,
+                compacted: self.compacted,
+                leases: self.leases.iter().map(bare).collect(),
+            },
             live: self.pages.infos().iter().map(|(&page, info)| (page, info.live)).collect(),
             pages: self.pages.freeze(),
         }
@@ -54,7 +60,8 @@ impl Store {
         let mut store = Store::headed(sections.decode()?, backend).ok_or_else(|| sections.nonsense())?;
         while let Some(section) = sections.section()? {
             let section = Bytes::from(section);
-            let page = section.first_chunk().map(|number| u64::from_le_bytes(*number)).ok_or_else(|| sections.nonsense())?;
+            let page =
+                section.first_chunk().map(|number| u64::from_le_bytes(*number)).ok_or_else(|| sections.nonsense())?;
             store.take_in(page, &section.slice(8..), u64::MAX).map_err(|_| sections.nonsense())?;
             store.pages.backend().put(page, &section[8..])?;
         }
@@ -86,7 +93,13 @@ impl Store {
     fn headed(head: Head, backend: Arc<dyn Backend>) -> Option<Store> {
         let Head { revision, compacted, leases } = head;
         let sound = (1..1 << 46).contains(&revision) && compacted <= revision;
-        sound.then(|| Store { revision, compacted, leases, sweep_from: (compacted > 0).then_some(0), ..Store::new(backend) })
+        sound.then(|| Store {
+            revision,
+            compacted,
+            leases,
+            sweep_from: (compacted > 0).then_some(0),
+            ..Store::new(backend)
+        })
     }
 
     fn take_in(&mut self, page: u64, bytes: &Bytes, live: u64) -> io::Result<()> {

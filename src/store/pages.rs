@@ -91,7 +91,10 @@ pub fn thinned(prefix: &[u8], page: &[u8], live: u64) -> Vec<u8> {
 }
 
 fn decode(bytes: Bytes) -> io::Result<KeyValue> {
-    KeyValue::decode(bytes).ok().filter(|change| !change.key.is_empty()).ok_or_else(|| corrupt("a change cannot be read"))
+    KeyValue::decode(bytes)
+        .ok()
+        .filter(|change| !change.key.is_empty())
+        .ok_or_else(|| corrupt("a change cannot be read"))
 }
 
 fn slot_of(page: &[u8], location: Location) -> io::Result<&[u8]> {

@@ -59,8 +59,12 @@ impl Store {
         let limit = if request.limit > 0 { request.limit as usize } else { usize::MAX };
         let (order, target) = (request.sort_order(), request.sort_target());
         let within = |value: i64, least: i64, most: i64| (least == 0 || value >= least) && (most == 0 || value <= most);
-        let filters =
-            [request.min_mod_revision, request.max_mod_revision, request.min_create_revision, request.max_create_revision];
+        let filters = [
+            request.min_mod_revision,
+            request.max_mod_revision,
+            request.min_create_revision,
+            request.max_create_revision,
+        ];
         // With no order and no filter, etcd sorts only one key more than the limit. In key order that is all it takes anyway.
         let in_key_order = target == SortTarget::Key && order != SortOrder::Descend;
         let wanted = match request.count_only {
@@ -72,7 +76,10 @@ impl Store {
         let (mut hits, mut count): (Vec<(&[u8], &Entry)>, i64) = (Vec::new(), 0);
         for (key, entry) in self.scan(Span::new(&request.key, &request.range_end), revision) {
             count += 1;
-            if hits.len() < wanted && within(entry.revision, filters[0], filters[1]) && within(entry.created, filters[2], filters[3]) {
+            if hits.len() < wanted
+                && within(entry.revision, filters[0], filters[1])
+                && within(entry.created, filters[2], filters[3])
+            {
                 hits.push((key, entry));
             }
         }
@@ -90,7 +97,8 @@ impl Store {
                 hits = valued.into_iter().map(|(_, hit)| hit).collect();
             }
         }
-        let mut response = RangeResponse { header: header(self.revision), kvs: Vec::new(), more: hits.len() > limit, count };
+        let mut response =
+            RangeResponse { header: header(self.revision), kvs: Vec::new(), more: hits.len() > limit, count };
         hits.truncate(limit);
         if request.keys_only {
             response.kvs = hits.iter().map(|&(key, entry)| without_value(key, entry)).collect();

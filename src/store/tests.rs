@@ -13,7 +13,10 @@ fn delete(key: &str, end: &str) -> DeleteRangeRequest {
 }
 
 fn txn(requests: Vec<Request>) -> TxnRequest {
-    TxnRequest { success: requests.into_iter().map(|request| RequestOp { request: Some(request) }).collect(), ..Default::default() }
+    TxnRequest {
+        success: requests.into_iter().map(|request| RequestOp { request: Some(request) }).collect(),
+        ..Default::default()
+    }
 }
 
 fn apply(store: &mut Store, action: Action) -> Result<Outcome, KvError> {
@@ -92,7 +95,11 @@ fn the_tail_touches_a_read_through_ranges_branches_and_leases() {
     let touches = |update| may_touch(&update, &read, &|lease, span| lease == 5 && span.contains(b"m"));
     let otherwise = TxnRequest { failure: txn(vec![Request::RequestPut(put("m", ""))]).success, ..Default::default() };
     assert!(touches(Action::Delete(delete("a", "z"))) && touches(Action::Txn(otherwise)) && touches(Action::Revoke(5)));
-    assert!(!touches(Action::Delete(delete("a", "m"))) && !touches(Action::Put(put("n", ""))) && !touches(Action::Revoke(6)));
+    assert!(
+        !touches(Action::Delete(delete("a", "m")))
+            && !touches(Action::Put(put("n", "")))
+            && !touches(Action::Revoke(6))
+    );
 }
 
 #[test]

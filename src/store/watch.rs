@@ -101,7 +101,12 @@ impl Watches {
         };
         if let Some(reason) = refusal {
             let cancel_reason = reason.to_owned();
-            return stream.replies.push(WatchResponse { created: true, canceled: true, cancel_reason, ..response(-1, revision) });
+            return stream.replies.push(WatchResponse {
+                created: true,
+                canceled: true,
+                cancel_reason,
+                ..response(-1, revision)
+            });
         }
         let mut watch_id = request.watch_id;
         if watch_id == 0 {
@@ -138,8 +143,12 @@ impl Watches {
         for (&length, _) in self.prefix_lengths.range(..=key.len()) {
             for &(id, watch_id) in self.by_prefix.get(&key[..length]).into_iter().flatten() {
                 let Some(stream) = self.streams.get_mut(&id) else { continue };
-                let Some(watch) = stream.watches.get_mut(&watch_id).filter(|watch| watch.behind_from.is_none()) else { continue };
-                if revision >= watch.request.start_revision && Span::new(&watch.request.key, &watch.request.range_end).contains(key) {
+                let Some(watch) = stream.watches.get_mut(&watch_id).filter(|watch| watch.behind_from.is_none()) else {
+                    continue;
+                };
+                if revision >= watch.request.start_revision
+                    && Span::new(&watch.request.key, &watch.request.range_end).contains(key)
+                {
                     watch.behind_from = Some(revision);
                     stream.behind.push_back(watch_id);
                     self.woken.insert(id);
@@ -176,7 +185,10 @@ impl Watches {
             let stream = self.streams.entry(id).or_default();
             let Some(watch_id) = (spent < POLL_BYTES).then(|| stream.behind.pop_front()).flatten() else {
                 let level = |watch: &Watch| watch.is_level(store.revision);
-                if std::mem::take(&mut stream.progress_asked) && !stream.watches.is_empty() && stream.watches.values().all(level) {
+                if std::mem::take(&mut stream.progress_asked)
+                    && !stream.watches.is_empty()
+                    && stream.watches.values().all(level)
+                {
                     stream.replies.push(response(-1, store.revision));
                 }
                 return Ok((std::mem::take(&mut stream.replies), !stream.behind.is_empty()));
@@ -184,7 +196,10 @@ impl Watches {
             let Some(watch) = stream.watches.get_mut(&watch_id) else { continue };
             let Some(from) = watch.behind_from else { continue };
             if from < store.compacted {
-                self.cancel(id, WatchResponse { canceled: true, compact_revision: store.compacted, ..response(watch_id, 0) });
+                self.cancel(
+                    id,
+                    WatchResponse { canceled: true, compact_revision: store.compacted, ..response(watch_id, 0) },
+                );
                 continue;
             }
             let events = watch.catch_up(from, store, &mut spent)?;
@@ -215,8 +230,11 @@ impl Watch {
                     return Ok(events);
                 }
                 reached = reached.max(change.mod_revision);
-                let (kind, filter) =
-                    if change.version > 0 { (EventType::Put, FilterType::Noput) } else { (EventType::Delete, FilterType::Nodelete) };
+                let (kind, filter) = if change.version > 0 {
+                    (EventType::Put, FilterType::Noput)
+                } else {
+                    (EventType::Delete, FilterType::Nodelete)
+                };
                 let watched = Span::new(&request.key, &request.range_end).contains(&change.key);
                 if change.mod_revision < from || !watched || request.filters.contains(&filter.into()) {
                     continue;

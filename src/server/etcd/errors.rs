@@ -16,7 +16,8 @@ pub fn status(error: Error) -> Status {
         Error::Elsewhere(_) => failed(Failure::NotRead("only a fresher site can answer".to_owned())),
         Error::Kv(error) => {
             let code = match error {
-                NoKey | KeyNotFound | ValueProvided | LeaseProvided | DuplicateKey | TooManyOperations | TooLarge | BadSort => Code::InvalidArgument,
+                NoKey | KeyNotFound | ValueProvided | LeaseProvided | DuplicateKey | TooManyOperations | TooLarge
+                | BadSort => Code::InvalidArgument,
                 Compacted | FutureRevision | TtlTooLarge => Code::OutOfRange,
                 LeaseNotFound => Code::NotFound,
                 LeaseExists => Code::FailedPrecondition,
@@ -35,7 +36,8 @@ pub fn failed(failure: Failure) -> Status {
         Failure::Overloaded => (Code::ResourceExhausted, "etcdserver: too many requests", "not-stored"),
     };
     let mut status = Status::new(code, text);
-    let why: String = failure.to_string().chars().map(|c| if c.is_ascii_graphic() { c } else { ' ' }).take(2000).collect();
+    let why: String =
+        failure.to_string().chars().map(|c| if c.is_ascii_graphic() { c } else { ' ' }).take(2000).collect();
     for (key, value) in [(OUTCOME, outcome), (WHY, &why)] {
         value.parse().map(|value| status.metadata_mut().insert(key, value)).ok();
     }
@@ -53,8 +55,12 @@ pub fn missing(name: &str) -> Status {
     Status::unimplemented(match () {
         () if has("auth") => "quorate: there are no users or roles; require client certificates instead",
         () if has("cluster") => "quorate: sites are changed by editing the cluster file and running `quorate apply`",
-        () if has("maintenance") => "quorate: this upkeep is not needed: space comes back by itself, and a stopping site hands over",
-        () if has("lock") || has("election") => "quorate: there is no lock or election service; use the client library's own, as etcdctl does",
+        () if has("maintenance") => {
+            "quorate: this upkeep is not needed: space comes back by itself, and a stopping site hands over"
+        }
+        () if has("lock") || has("election") => {
+            "quorate: there is no lock or election service; use the client library's own, as etcdctl does"
+        }
         () => "quorate: this call is not implemented; docs/etcd.md lists those that are",
     })
 }

@@ -22,14 +22,20 @@ impl kv_server::Kv for Api {
     }
 
     async fn put(&self, request: Request<PutRequest>) -> Result<Response<PutResponse>, Status> {
-        self.unary("/etcdserverpb.KV/Put", request, |put| Update(Action::Put(put))).await?.respond(|header, answer| match answer {
-            Answer::Outcome(Outcome::Put(put)) => Some(PutResponse { header: Some(header), ..put }),
-            _ => None,
+        self.unary("/etcdserverpb.KV/Put", request, |put| Update(Action::Put(put))).await?.respond(|header, answer| {
+            match answer {
+                Answer::Outcome(Outcome::Put(put)) => Some(PutResponse { header: Some(header), ..put }),
+                _ => None,
+            }
         })
     }
 
-    async fn delete_range(&self, request: Request<DeleteRangeRequest>) -> Result<Response<DeleteRangeResponse>, Status> {
-        let served = self.unary("/etcdserverpb.KV/DeleteRange", request, |delete| Update(Action::Delete(delete))).await?;
+    async fn delete_range(
+        &self,
+        request: Request<DeleteRangeRequest>,
+    ) -> Result<Response<DeleteRangeResponse>, Status> {
+        let served =
+            self.unary("/etcdserverpb.KV/DeleteRange", request, |delete| Update(Action::Delete(delete))).await?;
         served.respond(|header, answer| match answer {
             Answer::Outcome(Outcome::Delete(delete)) => Some(DeleteRangeResponse { header: Some(header), ..delete }),
             _ => None,
@@ -37,14 +43,18 @@ impl kv_server::Kv for Api {
     }
 
     async fn txn(&self, request: Request<TxnRequest>) -> Result<Response<TxnResponse>, Status> {
-        self.unary("/etcdserverpb.KV/Txn", request, |txn| Update(Action::Txn(txn))).await?.respond(|header, answer| match answer {
-            Answer::Outcome(Outcome::Txn(txn)) => Some(TxnResponse { header: Some(header), ..txn }),
-            _ => None,
+        self.unary("/etcdserverpb.KV/Txn", request, |txn| Update(Action::Txn(txn))).await?.respond(|header, answer| {
+            match answer {
+                Answer::Outcome(Outcome::Txn(txn)) => Some(TxnResponse { header: Some(header), ..txn }),
+                _ => None,
+            }
         })
     }
 
     async fn compact(&self, request: Request<CompactionRequest>) -> Result<Response<CompactionResponse>, Status> {
-        let served = self.unary("/etcdserverpb.KV/Compact", request, |compact| Update(Action::Compact(compact.revision))).await?;
+        let served = self
+            .unary("/etcdserverpb.KV/Compact", request, |compact| Update(Action::Compact(compact.revision)))
+            .await?;
         served.respond(|header, _| Some(CompactionResponse { header: Some(header) }))
     }
 }

@@ -9,10 +9,16 @@ use tokio_stream::StreamExt;
 use tonic::codegen::BoxStream;
 
 impl Api {
-    pub async fn renew(&self, request: Request<LeaseKeepAliveRequest>) -> Result<Response<LeaseKeepAliveResponse>, Status> {
-        let served = self.unary("/etcdserverpb.Lease/LeaseKeepAlive", request, |renew| Update(Action::Renew(renew.id))).await?;
+    pub async fn renew(
+        &self,
+        request: Request<LeaseKeepAliveRequest>,
+    ) -> Result<Response<LeaseKeepAliveResponse>, Status> {
+        let served =
+            self.unary("/etcdserverpb.Lease/LeaseKeepAlive", request, |renew| Update(Action::Renew(renew.id))).await?;
         served.respond(|header, answer| match answer {
-            Answer::Outcome(Outcome::Leased { id, ttl }) => Some(LeaseKeepAliveResponse { header: Some(header), id, ttl }),
+            Answer::Outcome(Outcome::Leased { id, ttl }) => {
+                Some(LeaseKeepAliveResponse { header: Some(header), id, ttl })
+            }
             _ => None,
         })
     }
@@ -24,21 +30,31 @@ const RENEWALS_AT_ONCE: usize = 256;
 #[tonic::async_trait]
 impl lease_server::Lease for Api {
     async fn lease_grant(&self, request: Request<LeaseGrantRequest>) -> Result<Response<LeaseGrantResponse>, Status> {
-        let served = self.unary("/etcdserverpb.Lease/LeaseGrant", request, |grant| Update(Action::Grant(grant))).await?;
+        let served =
+            self.unary("/etcdserverpb.Lease/LeaseGrant", request, |grant| Update(Action::Grant(grant))).await?;
         served.respond(|header, answer| match answer {
-            Answer::Outcome(Outcome::Leased { id, ttl }) => Some(LeaseGrantResponse { header: Some(header), id, ttl, error: String::new() }),
+            Answer::Outcome(Outcome::Leased { id, ttl }) => {
+                Some(LeaseGrantResponse { header: Some(header), id, ttl, error: String::new() })
+            }
             _ => None,
         })
     }
 
-    async fn lease_revoke(&self, request: Request<LeaseRevokeRequest>) -> Result<Response<LeaseRevokeResponse>, Status> {
-        let served = self.unary("/etcdserverpb.Lease/LeaseRevoke", request, |revoke| Update(Action::Revoke(revoke.id))).await?;
+    async fn lease_revoke(
+        &self,
+        request: Request<LeaseRevokeRequest>,
+    ) -> Result<Response<LeaseRevokeResponse>, Status> {
+        let served =
+            self.unary("/etcdserverpb.Lease/LeaseRevoke", request, |revoke| Update(Action::Revoke(revoke.id))).await?;
         served.respond(|header, _| Some(LeaseRevokeResponse { header: Some(header) }))
     }
 
     type LeaseKeepAliveStream = BoxStream<LeaseKeepAliveResponse>;
 
-    async fn lease_keep_alive(&self, request: Request<tonic::Streaming<LeaseKeepAliveRequest>>) -> Result<Response<Self::LeaseKeepAliveStream>, Status> {
+    async fn lease_keep_alive(
+        &self,
+        request: Request<tonic::Streaming<LeaseKeepAliveRequest>>,
+    ) -> Result<Response<Self::LeaseKeepAliveStream>, Status> {
         let (api, (metadata, _, mut renewals)) = (self.clone(), request.into_parts());
         let (started, in_order) = tokio::sync::mpsc::channel(RENEWALS_AT_ONCE);
         tokio::spawn(async move {
@@ -48,10 +64,15 @@ impl lease_server::Lease for Api {
             }
         });
         let answers = tokio_stream::wrappers::ReceiverStream::new(in_order);
-        Ok(Response::new(Box::pin(answers.then(|task| async { task.await.map_err(|panic| Status::internal(panic.to_string()))? }))))
+        Ok(Response::new(Box::pin(
+            answers.then(|task| async { task.await.map_err(|panic| Status::internal(panic.to_string()))? }),
+        )))
     }
 
-    async fn lease_time_to_live(&self, request: Request<LeaseTimeToLiveRequest>) -> Result<Response<LeaseTimeToLiveResponse>, Status> {
+    async fn lease_time_to_live(
+        &self,
+        request: Request<LeaseTimeToLiveRequest>,
+    ) -> Result<Response<LeaseTimeToLiveResponse>, Status> {
         let served = self.unary("/etcdserverpb.Lease/LeaseTimeToLive", request, node::Request::TimeToLive).await?;
         served.respond(|header, answer| match answer {
             Answer::TimeToLive(left) => Some(LeaseTimeToLiveResponse { header: Some(header), ..left }),
@@ -59,10 +80,18 @@ impl lease_server::Lease for Api {
         })
     }
 
-    async fn lease_leases(&self, request: Request<LeaseLeasesRequest>) -> Result<Response<LeaseLeasesResponse>, Status> {
-        self.unary("/etcdserverpb.Lease/LeaseLeases", request, |_| node::Request::Leases).await?.respond(|header, answer| match answer {
-            Answer::Leases(ids) => Some(LeaseLeasesResponse { header: Some(header), leases: ids.into_iter().map(|id| LeaseStatus { id }).collect() }),
-            _ => None,
-        })
+    async fn lease_leases(
+        &self,
+        request: Request<LeaseLeasesRequest>,
+    ) -> Result<Response<LeaseLeasesResponse>, Status> {
+        self.unary("/etcdserverpb.Lease/LeaseLeases", request, |_| node::Request::Leases).await?.respond(
+            |header, answer| match answer {
+                Answer::Leases(ids) => Some(LeaseLeasesResponse {
+                    header: Some(header),
+                    leases: ids.into_iter().map(|id| LeaseStatus { id }).collect(),
+                }),
+                _ => None,
+            },
+        )
     }
 }

@@ -19,7 +19,9 @@ fn not_open() -> Status {
 /// The header, the SHA-256 of this site's keys at `revision`, and the compacted revision.
 pub async fn hash(site: &Site, keyspace: &Keyspace, revision: i64) -> Result<(ResponseHeader, Vec<u8>, i64), Status> {
     match keyspace.request(node::Request::Hash(revision), false).await {
-        Ok(Reply { header, answer: Answer::Hash { keys, compacted }, .. }) => Ok((header, aside(site, move || keys.digest()).await?, compacted)),
+        Ok(Reply { header, answer: Answer::Hash { keys, compacted }, .. }) => {
+            Ok((header, aside(site, move || keys.digest()).await?, compacted))
+        }
         Err(Refusal::Here(error)) => Err(errors::status(error)),
         _ => Err(not_open()),
     }
@@ -103,8 +105,11 @@ impl maintenance_server::Maintenance for Api {
                 Ok(Response::new(Box::pin(tokio_stream::wrappers::ReceiverStream::new(blobs))))
             }
             Err(Refusal::Forward(sites)) => {
-                let (channel, request) = self.onward(&keyspace, &sites, request).map_err(|why| errors::failed(Failure::NotRead(why)))?;
-                Ok(Response::new(Box::pin(maintenance_client::MaintenanceClient::new(channel).snapshot(request).await?.into_inner())))
+                let (channel, request) =
+                    self.onward(&keyspace, &sites, request).map_err(|why| errors::failed(Failure::NotRead(why)))?;
+                Ok(Response::new(Box::pin(
+                    maintenance_client::MaintenanceClient::new(channel).snapshot(request).await?.into_inner(),
+                )))
             }
             Err(Refusal::Here(error)) => Err(errors::status(error)),
             Ok(_) => Err(not_open()),
@@ -117,12 +122,23 @@ impl cluster_server::Cluster for Api {
     /// On a keyspace's own port the members are its own ports, since clients dial what this lists.
     async fn member_list(&self, request: Request<MemberListRequest>) -> Result<Response<MemberListResponse>, Status> {
         let keyspace = self.keyspace(request.metadata())?;
-        let (header, spec) = keyspace.visit(|node| Ok((node.header(), node.replica().known_spec().cloned()))).await.ok_or_else(not_open)?;
+        let (header, spec) = keyspace
+            .visit(|node| Ok((node.header(), node.replica().known_spec().cloned())))
+            .await
+            .ok_or_else(not_open)?;
         let (spec, scheme) = (spec.ok_or_else(not_open)?, if self.0.site.tls.is_some() { "https" } else { "http" });
         let member = |site: &SiteAddress| {
-            let client = if matches!(self.0.port, Port::Client(Some(_))) { spec.clients.get(&site.name)? } else { &site.client };
-            let (client_ur_ls, peer_ur_ls) = (vec![format!("{scheme}://{client}")], vec![format!("{scheme}://{}", site.peer)]);
-            Some(Member { id: SiteId::of(&site.name).0, name: site.name.clone(), peer_ur_ls, client_ur_ls, is_learner: false })
+            let client =
+                if matches!(self.0.port, Port::Client(Some(_))) { spec.clients.get(&site.name)? } else { &site.client };
+            let (client_ur_ls, peer_ur_ls) =
+                (vec![format!("{scheme}://{client}")], vec![format!("{scheme}://{}", site.peer)]);
+            Some(Member {
+                id: SiteId::of(&site.name).0,
+                name: site.name.clone(),
+                peer_ur_ls,
+                client_ur_ls,
+                is_learner: false,
+            })
         };
         let header = Some(ResponseHeader { revision: 0, ..header });
         Ok(Response::new(MemberListResponse { header, members: spec.sites.iter().filter_map(member).collect() }))

@@ -51,7 +51,9 @@ impl Api {
         let named = metadata.get(KEYSPACE).map(|name| String::from_utf8_lossy(name.as_bytes()));
         match (&self.0.port, named) {
             (Port::Client(Some(own)), Some(named)) if !named.eq_ignore_ascii_case(own) => {
-                Err(Status::invalid_argument(format!("quorate: this port serves keyspace {own} alone; use the site's client port")))
+                Err(Status::invalid_argument(format!(
+                    "quorate: this port serves keyspace {own} alone; use the site's client port"
+                )))
             }
             (Port::Client(Some(own)), _) => find(&self.0.site, own),
             (_, named) => find(&self.0.site, named.as_deref().unwrap_or(DEFAULT_KEYSPACE)),
@@ -59,7 +61,12 @@ impl Api {
     }
 
     /// Serves a call with one answer. `path` is its gRPC method, and `ask` makes the keyspace's request from it.
-    async fn unary<Q, A>(&self, path: &'static str, request: Request<Q>, ask: fn(Q) -> node::Request) -> Result<Served<A>, Status>
+    async fn unary<Q, A>(
+        &self,
+        path: &'static str,
+        request: Request<Q>,
+        ask: fn(Q) -> node::Request,
+    ) -> Result<Served<A>, Status>
     where
         Q: prost::Message + Clone + 'static,
         A: prost::Message + Default + 'static,
@@ -74,7 +81,9 @@ impl Api {
                 Ok(reply) => Ok(Served::Here(reply)),
                 Err(Refusal::Here(error)) => Err(errors::status(error)),
                 Err(Refusal::Forward(sites)) => match self.onward(&keyspace, &sites, request) {
-                    Ok((channel, request)) => Box::pin(self.forward(channel, path, request, writes)).await.map(Served::There),
+                    Ok((channel, request)) => {
+                        Box::pin(self.forward(channel, path, request, writes)).await.map(Served::There)
+                    }
                     Err(why) => Err(errors::failed(failure(why))),
                 },
             },
@@ -84,11 +93,19 @@ impl Api {
     }
 
     /// The first of `sites` that is in reach, and the request to send it.
-    fn onward<Q>(&self, keyspace: &Keyspace, sites: &[SiteId], request: Request<Q>) -> Result<(Channel, Request<Q>), String> {
+    fn onward<Q>(
+        &self,
+        keyspace: &Keyspace,
+        sites: &[SiteId],
+        request: Request<Q>,
+    ) -> Result<(Channel, Request<Q>), String> {
         let (site, (metadata, _, message)) = (&self.0.site, request.into_parts());
         // A site with no copy may pass a read to a holder that must pass it to a fresher one.
         let hops = if metadata.get(HOPS).is_some_and(|hops| hops == "1") { "2" } else { "1" };
-        let channel = sites.iter().find_map(|&other| site.peers.channel(other)).filter(|_| metadata.get(HOPS).is_none_or(|hops| hops == "1"));
+        let channel = sites
+            .iter()
+            .find_map(|&other| site.peers.channel(other))
+            .filter(|_| metadata.get(HOPS).is_none_or(|hops| hops == "1"));
         let channel = channel.ok_or_else(|| {
             let holders = lock(&keyspace.view).spec.as_ref().map(|spec| spec.holders.clone()).unwrap_or_default();
             let needed: Vec<String> = holders.into_iter().filter(|name| sites.contains(&SiteId::of(name))).collect();
@@ -103,12 +120,22 @@ impl Api {
         Ok((channel, onward))
     }
 
-    async fn forward<Q, A>(&self, channel: Channel, path: &'static str, request: Request<Q>, writes: bool) -> Result<Response<A>, Status>
+    async fn forward<Q, A>(
+        &self,
+        channel: Channel,
+        path: &'static str,
+        request: Request<Q>,
+        writes: bool,
+    ) -> Result<Response<A>, Status>
     where
         Q: prost::Message + 'static,
         A: prost::Message + Default + 'static,
     {
-        let lost = || errors::failed((if writes { Failure::Unknown } else { Failure::NotRead })("the site that it was passed to did not answer".to_owned()));
+        let lost = || {
+            errors::failed((if writes { Failure::Unknown } else { Failure::NotRead })(
+                "the site that it was passed to did not answer".to_owned(),
+            ))
+        };
         let mut client = tonic::client::Grpc::new(channel).max_decoding_message_size(usize::MAX);
         let call = async {
             client.ready().await.map_err(|_| lost())?;
@@ -129,12 +156,16 @@ impl Api {
 
 impl<A> Served<A> {
     /// The response, where `make` turns this site's own answer into one.
-    fn respond(self, make: impl FnOnce(crate::proto::etcd::ResponseHeader, node::Answer) -> Option<A>) -> Result<Response<A>, Status> {
+    fn respond(
+        self,
+        make: impl FnOnce(crate::proto::etcd::ResponseHeader, node::Answer) -> Option<A>,
+    ) -> Result<Response<A>, Status> {
         match self {
             Served::There(response) => Ok(response),
-            Served::Here(Reply { header, answer, served }) => {
-                Ok(explained(make(header, answer).ok_or_else(|| Status::internal("quorate: the answer is of the wrong kind"))?, served))
-            }
+            Served::Here(Reply { header, answer, served }) => Ok(explained(
+                make(header, answer).ok_or_else(|| Status::internal("quorate: the answer is of the wrong kind"))?,
+                served,
+            )),
         }
     }
 }
@@ -149,8 +180,13 @@ fn explained<A>(message: A, mut served: Vec<String>) -> Response<A> {
 }
 
 /// Runs slow work on the store's pages away from the protocol.
-async fn aside<T: Send + 'static>(site: &Site, work: impl FnOnce() -> std::io::Result<T> + Send + 'static) -> Result<T, Status> {
+async fn aside<T: Send + 'static>(
+    site: &Site,
+    work: impl FnOnce() -> std::io::Result<T> + Send + 'static,
+) -> Result<T, Status> {
     let _turn = site.long_reads.acquire().await;
     let done = tokio::task::spawn_blocking(work).await.unwrap_or_else(|panic| Err(std::io::Error::other(panic)));
-    done.map_err(|error| errors::failed(Failure::NotRead(format!("site {} cannot read its copy: {error}", site.name()))))
+    done.map_err(|error| {
+        errors::failed(Failure::NotRead(format!("site {} cannot read its copy: {error}", site.name())))
+    })
 }

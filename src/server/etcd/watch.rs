@@ -1,7 +1,9 @@
 //! The Watch service. A stream fetches events only when its client has room for them.
 
 use super::*;
-use crate::proto::etcd::{WatchRequest, WatchResponse, watch_client::WatchClient, watch_request::RequestUnion, watch_server};
+use crate::proto::etcd::{
+    WatchRequest, WatchResponse, watch_client::WatchClient, watch_request::RequestUnion, watch_server,
+};
 use crate::server::keyspace::Mail;
 use crate::store::StreamId;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -15,17 +17,29 @@ const PROGRESS_EVERY: Duration = Duration::from_secs(600);
 type Out = mpsc::Sender<Result<WatchResponse, Status>>;
 
 impl Api {
-    pub async fn watch_stream(&self, request: Request<impl Stream<Item = WatchRequest> + Send + Unpin + 'static>) -> Result<BoxStream<WatchResponse>, Status> {
+    pub async fn watch_stream(
+        &self,
+        request: Request<impl Stream<Item = WatchRequest> + Send + Unpin + 'static>,
+    ) -> Result<BoxStream<WatchResponse>, Status> {
         static STREAMS: AtomicU64 = AtomicU64::new(0);
         let keyspace = self.keyspace(request.metadata())?;
         // The Go client gives up on "no leader", and on any other Unavailable resumes at another site.
-        let mut ended = errors::failed(Failure::NotRead(format!("site {} is cut off or stopping; watch again at another", self.0.site.name())));
+        let mut ended = errors::failed(Failure::NotRead(format!(
+            "site {} is cut off or stopping; watch again at another",
+            self.0.site.name()
+        )));
         if !request.metadata().contains_key(HAS_LEADER) {
             ended = Status::with_metadata(ended.code(), "etcdserver: leader changed", ended.metadata().clone());
         }
-        if let Some(holders) = keyspace.visit(|node| Ok(node.replica().forward_to())).await.ok_or_else(|| ended.clone())? {
+        if let Some(holders) =
+            keyspace.visit(|node| Ok(node.replica().forward_to())).await.ok_or_else(|| ended.clone())?
+        {
             let (channel, request) = self.onward(&keyspace, &holders, request).map_err(|_| ended.clone())?;
-            let responses = WatchClient::new(channel).max_decoding_message_size(usize::MAX).watch(request).await.map_err(|_| ended.clone())?;
+            let responses = WatchClient::new(channel)
+                .max_decoding_message_size(usize::MAX)
+                .watch(request)
+                .await
+                .map_err(|_| ended.clone())?;
             return Ok(Box::pin(responses.into_inner().map(move |response| response.map_err(|_| ended.clone()))));
         }
         let (id, (out, responses)) = (STREAMS.fetch_add(1, Ordering::Relaxed), mpsc::channel(2));
@@ -43,7 +57,12 @@ impl Api {
 }
 
 /// Ends only when the stream cannot go on.
-async fn feed(keyspace: &Keyspace, id: StreamId, mut requests: impl Stream<Item = WatchRequest> + Unpin, out: &Out) -> Option<()> {
+async fn feed(
+    keyspace: &Keyspace,
+    id: StreamId,
+    mut requests: impl Stream<Item = WatchRequest> + Unpin,
+    out: &Out,
+) -> Option<()> {
     let (waker, mut wakes) = mpsc::channel(1);
     keyspace.post(Mail::Subscribe(id, waker));
     let mut ticks = tokio::time::interval_at(tokio::time::Instant::now() + PROGRESS_EVERY, PROGRESS_EVERY);
@@ -59,7 +78,8 @@ async fn feed(keyspace: &Keyspace, id: StreamId, mut requests: impl Stream<Item 
             () = std::future::ready(()), if more => (None, false),
         };
         // "From now" must mean after every write that has been acknowledged, at whichever site.
-        if let Some(RequestUnion::CreateRequest(create)) = request.as_ref().and_then(|request| request.request_union.as_ref())
+        if let Some(RequestUnion::CreateRequest(create)) =
+            request.as_ref().and_then(|request| request.request_union.as_ref())
             && (create.start_revision == 0 || !std::mem::replace(&mut started, true))
         {
             keyspace.request(node::Request::Barrier, false).await.ok()?;
@@ -80,7 +100,10 @@ async fn feed(keyspace: &Keyspace, id: StreamId, mut requests: impl Stream<Item 
 impl watch_server::Watch for Api {
     type WatchStream = BoxStream<WatchResponse>;
 
-    async fn watch(&self, request: Request<tonic::Streaming<WatchRequest>>) -> Result<Response<Self::WatchStream>, Status> {
+    async fn watch(
+        &self,
+        request: Request<tonic::Streaming<WatchRequest>>,
+    ) -> Result<Response<Self::WatchStream>, Status> {
         self.watch_stream(request.map(|requests| requests.map_while(Result::ok))).await.map(Response::new)
     }
 }

@@ -20,7 +20,11 @@ pub async fn serve(api: Api, call: &str, request: Request<Incoming>) -> Response
 async fn answer(api: Api, call: &str, request: Request<Incoming>) -> Result<Response<Body>, tonic::Status> {
     let charge = Arc::new(api.0.budget.admit().ok_or_else(etcd::overloaded)?);
     let (head, body) = request.into_parts();
-    let too_large = |_| tonic::Status::resource_exhausted(format!("grpc: received message larger than max ({MAX_BODY_BYTES} bytes of JSON)"));
+    let too_large = |_| {
+        tonic::Status::resource_exhausted(format!(
+            "grpc: received message larger than max ({MAX_BODY_BYTES} bytes of JSON)"
+        ))
+    };
     let body = Limited::new(body, MAX_BODY_BYTES).collect().await.map_err(too_large)?.to_bytes();
     charge.add(body.len());
     let headers = &head.headers;
@@ -39,7 +43,9 @@ async fn answer(api: Api, call: &str, request: Request<Incoming>) -> Result<Resp
         "maintenance/alarm" => encode(api.alarm(one(headers, &body)?).await?),
         "maintenance/hashkv" => encode(api.hash_kv(one(headers, &body)?).await?),
         "maintenance/snapshot" => return Ok(lines(api.snapshot(one(headers, &body)?).await?.into_inner())),
-        "watch" => return Ok(lines(api.watch_stream(with_headers(headers, tokio_stream::iter(messages(&body)?))).await?)),
+        "watch" => {
+            return Ok(lines(api.watch_stream(with_headers(headers, tokio_stream::iter(messages(&body)?))).await?));
+        }
         "lease/keepalive" => {
             let mut renewed = Vec::new();
             for renewal in messages(&body)? {
@@ -79,8 +85,13 @@ fn messages<T: DeserializeOwned>(body: &[u8]) -> Result<Vec<T>, tonic::Status> {
         drop_nulls(&mut value);
         serde_json::from_value(value)
     };
-    let parsed: serde_json::Result<Vec<T>> = serde_json::Deserializer::from_slice(body).into_iter().map(message).collect();
-    parsed.map_err(|error| tonic::Status::invalid_argument(format!("the body is not this call's JSON: {error}; keys and values go in base64")))
+    let parsed: serde_json::Result<Vec<T>> =
+        serde_json::Deserializer::from_slice(body).into_iter().map(message).collect();
+    parsed.map_err(|error| {
+        tonic::Status::invalid_argument(format!(
+            "the body is not this call's JSON: {error}; keys and values go in base64"
+        ))
+    })
 }
 
 fn one<T: DeserializeOwned + Default>(headers: &HeaderMap, body: &[u8]) -> Result<tonic::Request<T>, tonic::Status> {
@@ -93,7 +104,8 @@ fn encode(response: tonic::Response<impl Serialize>) -> Bytes {
 
 fn lines<T: Serialize>(messages: impl Stream<Item = Result<T, tonic::Status>> + Send + 'static) -> Response<Body> {
     let line = |message: Result<T, tonic::Status>| {
-        let value = message.map_or_else(|status| json!({ "error": error(&status) }), |result| json!({ "result": result }));
+        let value =
+            message.map_or_else(|status| json!({ "error": error(&status) }), |result| json!({ "result": result }));
         Ok::<_, tonic::Status>(hyper::body::Frame::data(Bytes::from(format!("{value}\n"))))
     };
     respond(StatusCode::OK, JSON, "").map(|_| Body::new(StreamBody::new(messages.map(line))))

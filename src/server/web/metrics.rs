@@ -23,28 +23,41 @@ pub struct Metrics {
 const GAUGES: [(&str, &str, Reading); 11] = [
     ("update_sites", "Sites that the rule counts (SC)", |status, _| status.cardinality as i64),
     ("configured_sites", "Sites that hold copies", |status, _| status.sites.len() as i64),
-    ("failure_margin", "Sites that can fail at once without stopping writes; -1 if they have stopped", |status, _| status.margin().map_or(-1, |margin| margin as i64)),
+    ("failure_margin", "Sites that can fail at once without stopping writes; -1 if they have stopped", |status, _| {
+        status.margin().map_or(-1, |margin| margin as i64)
+    }),
     ("copies_per_write", "Fewest disks that hold an acknowledged write", |status, _| status.copies_per_write as i64),
     ("writable", "1 if this site can commit an update", |status, _| status.writable.into()),
     ("readable", "1 if this site reaches a read quorum", |status, _| status.readable.into()),
     ("version_number", "Position of this copy's last record (VN)", |_, copy| copy.last.vn as i64),
     ("revision", "Revision that this copy has applied", |_, copy| copy.revision),
     ("store_bytes", "Bytes of keys and values, old revisions included", |_, copy| copy.bytes as i64),
-    ("quota_bytes", "Bytes past which puts are refused", |_, copy| copy.spec().map_or(0, |spec| spec.limits.quota as i64)),
+    ("quota_bytes", "Bytes past which puts are refused", |_, copy| {
+        copy.spec().map_or(0, |spec| spec.limits.quota as i64)
+    }),
     ("watches", "Open watches", |_, copy| copy.watches as i64),
 ];
 
 impl Default for Metrics {
     fn default() -> Metrics {
         let [syncs, reads, writes] = [(); 3].map(|()| Histogram::new(exponential_buckets(0.000_125, 2.0, 17)));
-        Metrics { syncs, reads, writes, takeovers: Counter::default(), rule_changes: Counter::default(), failures: Family::default() }
+        Metrics {
+            syncs,
+            reads,
+            writes,
+            takeovers: Counter::default(),
+            rule_changes: Counter::default(),
+            failures: Family::default(),
+        }
     }
 }
 
 impl Metrics {
     pub fn observe(&self, writes: bool, time: Duration, refusal: Option<&tonic::Status>) {
         (if writes { &self.writes } else { &self.reads }).observe(time.as_secs_f64());
-        if let Some(outcome) = refusal.and_then(|status| status.metadata().get(crate::server::etcd::OUTCOME)?.to_str().ok()) {
+        if let Some(outcome) =
+            refusal.and_then(|status| status.metadata().get(crate::server::etcd::OUTCOME)?.to_str().ok())
+        {
             self.failures.get_or_create(&[("outcome", outcome.to_owned())]).inc();
         }
     }
@@ -70,7 +83,10 @@ pub async fn render(site: &Site) -> String {
     for (name, help, read) in GAUGES {
         let gauge = Labelled::<Gauge>::default();
         for (keyspace, copy) in reports[0].copies.iter().filter(|(_, copy)| !copy.forwards) {
-            status.keyspaces.get(keyspace).map(|status| gauge.get_or_create(&[("keyspace", keyspace.clone())]).set(read(status, copy)));
+            status
+                .keyspaces
+                .get(keyspace)
+                .map(|status| gauge.get_or_create(&[("keyspace", keyspace.clone())]).set(read(status, copy)));
         }
         registry.register(name, help, gauge);
     }

@@ -20,7 +20,9 @@ const JSON: &str = "application/json";
 pub fn respond(code: StatusCode, kind: &'static str, content: impl Into<bytes::Bytes>) -> Response<Body> {
     let mut response = Response::new(Body::new(http_body_util::Full::new(content.into())));
     *response.status_mut() = code;
-    for (name, value) in [(header::CONTENT_TYPE, kind), (header::CACHE_CONTROL, "no-store"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")] {
+    for (name, value) in
+        [(header::CONTENT_TYPE, kind), (header::CACHE_CONTROL, "no-store"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")]
+    {
         response.headers_mut().insert(name, HeaderValue::from_static(value));
     }
     response
@@ -39,25 +41,41 @@ pub(super) async fn serve(connection: Arc<Connection>, request: Request<Incoming
     if let Some(call) = ["/v3/", "/v3beta/"].iter().find_map(|prefix| path.strip_prefix(prefix)).map(str::to_owned) {
         return match *request.method() {
             // A browser names the page that a POST comes from. No page of ours uses the gateway, and no other may.
-            Method::POST if request.headers().contains_key(header::ORIGIN) => text(StatusCode::FORBIDDEN, "Web pages may not use the gateway.\n"),
+            Method::POST if request.headers().contains_key(header::ORIGIN) => {
+                text(StatusCode::FORBIDDEN, "Web pages may not use the gateway.\n")
+            }
             Method::POST => gateway::serve(Api(connection), &call, request).await,
             _ => text(StatusCode::METHOD_NOT_ALLOWED, "The gateway takes POST.\n"),
         };
     }
     match path {
-        _ if !matches!(*request.method(), Method::GET | Method::HEAD) => text(StatusCode::METHOD_NOT_ALLOWED, "This address is read-only.\n"),
+        _ if !matches!(*request.method(), Method::GET | Method::HEAD) => {
+            text(StatusCode::METHOD_NOT_ALLOWED, "This address is read-only.\n")
+        }
         "/" => page(site.options.console.as_deref()),
         "/page.js" => respond(StatusCode::OK, "text/javascript; charset=utf-8", include_str!("page.js")),
         "/page.css" => respond(StatusCode::OK, "text/css; charset=utf-8", include_str!("page.css")),
         "/status.json" => {
             let status = Status::of(&report::all(site).await);
-            json_response(StatusCode::OK, &json!({ "site": site.name(), "console": site.options.console, "status": status }))
+            json_response(
+                StatusCode::OK,
+                &json!({ "site": site.name(), "console": site.options.console, "status": status }),
+            )
         }
-        "/version" => json_response(StatusCode::OK, &json!({ "etcdserver": etcd::VERSION, "etcdcluster": "3.5.0", "quorate": env!("CARGO_PKG_VERSION") })),
-        "/metrics" => respond(StatusCode::OK, "application/openmetrics-text; version=1.0.0; charset=utf-8", metrics::render(site).await),
+        "/version" => json_response(
+            StatusCode::OK,
+            &json!({ "etcdserver": etcd::VERSION, "etcdcluster": "3.5.0", "quorate": env!("CARGO_PKG_VERSION") }),
+        ),
+        "/metrics" => respond(
+            StatusCode::OK,
+            "application/openmetrics-text; version=1.0.0; charset=utf-8",
+            metrics::render(site).await,
+        ),
         "/health" => match health(Api(connection.clone()), request.uri().query().unwrap_or("")).await {
             Ok(()) => json_response(StatusCode::OK, &json!({ "health": "true", "reason": "" })),
-            Err(reason) => json_response(StatusCode::SERVICE_UNAVAILABLE, &json!({ "health": "false", "reason": reason })),
+            Err(reason) => {
+                json_response(StatusCode::SERVICE_UNAVAILABLE, &json!({ "health": "false", "reason": reason }))
+            }
         },
         _ => text(StatusCode::NOT_FOUND, "Nothing is here. Try /, /health, /metrics, /version or POST /v3/kv/range.\n"),
     }
@@ -66,7 +84,9 @@ pub(super) async fn serve(connection: Arc<Connection>, request: Request<Incoming
 fn page(console: Option<&str>) -> Response<Body> {
     let mut response = respond(StatusCode::OK, "text/html; charset=utf-8", include_str!("page.html"));
     let console = console.map(|address| format!(" http://{address}")).unwrap_or_default();
-    let policy = format!("default-src 'none'; script-src 'self'; style-src 'self'; img-src data:; frame-ancestors 'none'; connect-src 'self'{console}");
+    let policy = format!(
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src data:; frame-ancestors 'none'; connect-src 'self'{console}"
+    );
     policy.parse().map(|policy| response.headers_mut().insert(header::CONTENT_SECURITY_POLICY, policy)).ok();
     response
 }
@@ -75,8 +95,12 @@ fn page(console: Option<&str>) -> Response<Body> {
 async fn health(api: Api, query: &str) -> Result<(), String> {
     let value = |key: &str| query.split('&').find_map(|pair| pair.strip_prefix(key)?.strip_prefix('='));
     let mut headers = HeaderMap::new();
-    headers.extend(value(etcd::KEYSPACE).and_then(|name| Some((header::HeaderName::from_static(etcd::KEYSPACE), name.parse().ok()?))));
-    let request = gateway::with_headers(&headers, RangeRequest { key: "health".into(), count_only: true, ..Default::default() });
+    headers.extend(
+        value(etcd::KEYSPACE)
+            .and_then(|name| Some((header::HeaderName::from_static(etcd::KEYSPACE), name.parse().ok()?))),
+    );
+    let request =
+        gateway::with_headers(&headers, RangeRequest { key: "health".into(), count_only: true, ..Default::default() });
     let keyspace = api.keyspace(request.metadata()).map_err(|status| gateway::reason(&status))?;
     if value("serializable") == Some("true") {
         return Ok(());

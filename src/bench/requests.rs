@@ -1,0 +1,106 @@
+//! The requests of each kind of work.
+
+use super::{Load, Work};
+use crate::client::{Client, Error, answer};
+use crate::proto::etcd::compare::{CompareTarget, TargetUnion};
+use crate::proto::etcd::{request_op::Request, response_op::Response, *};
+use bytes::Bytes;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
+
+const COUNTERS: usize = 8;
+
+pub struct Requests {
+    pub load: Load,
+    /// Values are slices of this, so they do not compress and cost nothing to make.
+    noise: Bytes,
+    filled: AtomicU64,
+}
+
+/// One client's own state.
+pub struct Session<'a> {
+    requests: &'a Requests,
+    random: fastrand::Rng,
+    /// The version at which each counter was last seen. A counter's version is its count.
+    versions: [i64; COUNTERS],
+}
+
+impl Requests {
+    pub fn new(load: Load) -> Requests {
+        let mut noise = vec![0; load.value_bytes + (8 << 20)];
+        fastrand::fill(&mut noise);
+        Requests { load, noise: noise.into(), filled: AtomicU64::new(0) }
+    }
+
+    pub fn session(&self) -> Session<'_> {
+        Session { requests: self, random: fastrand::Rng::new(), versions: [0; COUNTERS] }
+    }
+
+    pub fn goes_on(&self, began: Instant) -> bool {
+        self.load.work == Work::Fill || began.elapsed() < self.load.length
+    }
+
+    /// The sum of the counters, under the work that has them.
+    pub async fn counted(&self, client: &Client) -> Result<u64, Error> {
+        if self.load.work != Work::Txn {
+            return Ok(0);
+        }
+        let [key, range_end] = ["/", "0"].map(|end| format!("{}counter{end}", self.load.prefix).into());
+        let found =
+            answer(client.kv().range(client.request(RangeRequest { key, range_end, ..Default::default() }))).await?;
+        Ok(found.get_ref().kvs.iter().map(|counter| counter.version as u64).sum())
+    }
+}
+
+impl Session<'_> {
+    /// Whether a counter was raised, or None if the work is done.
+    pub async fn send(&mut self, client: &Client) -> Result<Option<bool>, Error> {
+        let Requests { load, noise, filled } = self.requests;
+        let start = self.random.usize(..noise.len() - load.value_bytes);
+        let value = noise.slice(start..start + load.value_bytes);
+        let number = if load.work == Work::Fill { filled.fetch_add(1, Relaxed) } else { self.random.u64(..load.keys) };
+        let key = || Bytes::from(format!("{}{number:010}", load.prefix));
+        match load.work {
+            Work::Fill if number >= load.keys => return Ok(None),
+            Work::Txn => return self.increment(client, value).await.map(Some),
+            Work::Get | Work::Mix if load.work == Work::Get || self.random.u8(..10) > 0 => {
+                if client
+                    .kv()
+                    .range(client.request(RangeRequest { key: key(), ..Default::default() }))
+                    .await?
+                    .get_ref()
+                    .kvs
+                    .len()
+                    != 1
+                {
+                    return Err(Error::Refused("a key that was written is missing".to_owned()));
+                }
+            }
+            _ => drop(client.kv().put(client.request(PutRequest { key: key(), value, ..Default::default() })).await?),
+        }
+        Ok(Some(false))
+    }
+
+    async fn increment(&mut self, client: &Client, value: Bytes) -> Result<bool, Error> {
+        let counter = self.random.usize(..COUNTERS);
+        let (key, version) =
+            (Bytes::from(format!("{}counter/{counter}", self.requests.load.prefix)), &mut self.versions[counter]);
+        let only = |request: Request| vec![RequestOp { request: Some(request) }];
+        let txn = TxnRequest {
+            compare: vec![Compare {
+                key: key.clone(),
+                target: CompareTarget::Version.into(),
+                target_union: Some(TargetUnion::Version(*version)),
+                ..Default::default()
+            }],
+            success: only(Request::RequestPut(PutRequest { key: key.clone(), value, ..Default::default() })),
+            failure: only(Request::RequestRange(RangeRequest { key, keys_only: true, ..Default::default() })),
+        };
+        let response = client.kv().txn(client.request(txn)).await?.into_inner();
+        *version = match response.responses.first().and_then(|op| op.response.as_ref()) {
+            Some(Response::ResponseRange(found)) => found.kvs.first().map_or(0, |counter| counter.version),
+            _ => *version + 1,
+        };
+        Ok(response.succeeded)
+    }
+}

@@ -1,0 +1,101 @@
+//! `quorate apply`
+
+use super::options::{Connect, duration};
+use crate::client::apply::{self, Step};
+use crate::config::{ClusterFile, Spec};
+use crate::plan::{downtime, evaluate_spec, nines};
+use crate::quorum::Rule;
+use anyhow::{Context, Result};
+use serde_json::{Value, json};
+use std::path::PathBuf;
+use std::time::Duration;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The cluster file to match [default: that of --config]
+    file: Option<PathBuf>,
+    /// Show the difference and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// How long to wait for new sites to catch up
+    #[arg(long, default_value = "10m", value_parser = duration, value_name = "TIME")]
+    timeout: Duration,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    connect: Connect,
+}
+
+pub async fn run(mut args: Args) -> Result<()> {
+    let path = args.file.or(args.connect.config.clone()).context("there is no file to apply; pass --config FILE")?;
+    let cluster = ClusterFile::load(&path)?;
+    let chosen = args.connect.keyspace.take();
+    chosen.as_ref().map(|name| cluster.keyspace(name)).transpose()?;
+    args.connect.config.get_or_insert(path);
+    let reports = args.connect.reports().await?;
+    let mut steps = apply::steps(&cluster, &reports)?;
+    steps.retain(|step| chosen.as_ref().is_none_or(|chosen| *chosen == step.keyspace));
+    let unlisted: std::collections::BTreeSet<&String> = reports
+        .iter()
+        .flat_map(|report| report.copies.keys())
+        .filter(|name| !cluster.keyspaces.contains_key(*name))
+        .collect();
+    unlisted.iter().for_each(|name| super::warn(&format!("keyspace {name} is not in the file, and is left as it is")));
+    if !args.json {
+        steps.iter().for_each(|step| show(&cluster, step));
+    }
+    if !args.dry_run || steps.iter().any(|step| step.obstacle.is_some()) {
+        apply::carry_out(&args.connect.targets()?, &steps, args.timeout).await?;
+    }
+    if args.json {
+        let figures = |spec: &Spec| json!({ "policy": spec.describe(), "write_availability": evaluate_spec(&cluster, spec).map(|figures| figures.write_availability) });
+        let step = |step: &Step| {
+            (
+                step.keyspace.clone(),
+                json!({ "changes": changes(step), "before": step.before.as_deref().map(figures), "after": figures(&step.after) }),
+            )
+        };
+        return super::print_json(
+            &json!({ "applied": !args.dry_run, "keyspaces": Value::Object(steps.iter().map(step).collect()) }),
+        );
+    }
+    match (steps.is_empty(), args.dry_run) {
+        (true, _) => say!("The cluster already matches the file."),
+        (false, true) => say!("This was a dry run, and nothing was changed."),
+        (false, false) => say!("Applied. The cluster matches the file."),
+    }
+    Ok(())
+}
+
+fn changes(step: &Step) -> Vec<String> {
+    match &step.before {
+        None => vec![format!("create it: {}", step.after.describe())],
+        Some(before) if *before == step.after => vec!["finish the change that is under way".to_owned()],
+        Some(before) => before.differences(&step.after),
+    }
+}
+
+fn show(cluster: &ClusterFile, step: &Step) {
+    say!("Keyspace {}:", step.keyspace);
+    changes(step).iter().for_each(|change| say!("  {change}"));
+    for (when, spec) in step.before.iter().map(|spec| ("before", spec)).chain([("after", &step.after)]) {
+        let availability = evaluate_spec(cluster, spec).map_or(
+            "availability unknown, as the file lacks figures for it".to_owned(),
+            |figures| {
+                let (writes, reads) = (figures.write_unavailability, figures.read_unavailability);
+                let model = if figures.whole_model { "" } else { ", ignoring zones and links" };
+                format!(
+                    "writes {:.2} nines ({} down a year), reads {:.2} nines{model}",
+                    nines(writes),
+                    downtime(writes),
+                    nines(reads)
+                )
+            },
+        );
+        say!(
+            "  {when}: {availability}; with all sites up, a write needs {} of them",
+            Rule::new(spec.policy.clone()).copies_per_write()
+        );
+    }
+}

@@ -1,0 +1,47 @@
+//! `quorate backup`
+
+use super::options::Connect;
+use crate::client::{self, backup};
+use crate::server::status::Status;
+use anyhow::{Context, Result};
+use std::path::PathBuf;
+
+pub const ENDING: &str = ".backup";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The folder to write KEYSPACE.backup files in. An older file is replaced only by a whole new one
+    folder: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    connect: Connect,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let (status, targets) = (Status::of(&args.connect.reports().await?), args.connect.targets()?);
+    anyhow::ensure!(!status.keyspaces.is_empty(), "no site has a keyspace open; see `quorate status`");
+    std::fs::create_dir_all(&args.folder)
+        .with_context(|| format!("cannot make the folder {}", args.folder.display()))?;
+    let (mut saved, mut failed) = (serde_json::Map::new(), Vec::new());
+    for keyspace in status.keyspaces.keys().filter(|name| crate::config::check_name(name).is_ok()) {
+        let path = args.folder.join(format!("{keyspace}{ENDING}"));
+        match async { backup::save(&client::choose(&targets, keyspace).await?, &path).await }.await {
+            Ok((revision, bytes)) if args.json => drop(saved.insert(
+                keyspace.clone(),
+                serde_json::json!({ "file": path.to_string_lossy(), "revision": revision, "bytes": bytes }),
+            )),
+            Ok((revision, bytes)) => say!(
+                "Saved keyspace {keyspace} at revision {revision} in {} ({bytes} bytes, checksum verified).",
+                path.display()
+            ),
+            Err(error) => failed.push(format!("keyspace {keyspace} was not saved: {error:#}")),
+        }
+    }
+    if args.json {
+        super::print_json(&serde_json::json!({ "keyspaces": saved }))?;
+    }
+    anyhow::ensure!(failed.is_empty(), failed.join("\n"));
+    Ok(())
+}

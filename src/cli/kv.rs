@@ -1,0 +1,207 @@
+//! `quorate put`, `get` and `del`
+
+use super::options::{Connect, duration};
+use super::{print_json, warn, write_out};
+use crate::client::{Client, Error, answer};
+use crate::proto::KeyValue;
+use crate::proto::etcd::{
+    DeleteRangeRequest, LeaseGrantRequest, PutRequest, RangeRequest, ResponseHeader, lease_client::LeaseClient,
+};
+use crate::server::etcd::{EXPLAIN, QUORUM};
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use serde_json::{Value, json};
+use std::ffi::OsString;
+use std::io::{IsTerminal, Read};
+use std::os::unix::ffi::OsStringExt;
+use std::time::Duration;
+
+#[derive(clap::Args)]
+pub struct Keys {
+    /// The key
+    key: OsString,
+    /// Take every key that starts with it
+    #[arg(long)]
+    pub prefix: bool,
+}
+
+#[derive(clap::Args)]
+pub struct Output {
+    /// Show the quorum that served the request
+    #[arg(long)]
+    explain: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    connect: Connect,
+}
+
+#[derive(clap::Args)]
+pub struct Put {
+    /// The key
+    key: OsString,
+    /// The value; read from standard input if left out
+    #[arg(allow_negative_numbers = true)]
+    value: Option<OsString>,
+    /// Delete the key after this time, by a new lease
+    #[arg(long, value_parser = duration, value_name = "TIME")]
+    ttl: Option<Duration>,
+    /// Attach the key to this lease, given in hexadecimal as etcdctl prints it
+    #[arg(long, conflicts_with = "ttl", value_parser = |text: &str| u64::from_str_radix(text, 16), value_name = "ID")]
+    lease: Option<u64>,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(clap::Args)]
+pub struct Get {
+    #[command(flatten)]
+    keys: Keys,
+    /// Read as of this revision
+    #[arg(long, value_name = "REVISION")]
+    rev: Option<i64>,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(clap::Args)]
+pub struct Del {
+    #[command(flatten)]
+    keys: Keys,
+    #[command(flatten)]
+    output: Output,
+}
+
+impl Keys {
+    /// The key and the range's end, as etcd wants them.
+    pub fn span(&self) -> (Bytes, Bytes) {
+        let key = self.key.clone().into_vec();
+        let end = match key.iter().rposition(|&byte| byte < 0xff) {
+            _ if !self.prefix => Vec::new(),
+            Some(last) => [&key[..last], &[key[last] + 1]].concat(),
+            None => vec![0],
+        };
+        (if key.is_empty() && self.prefix { vec![0] } else { key }.into(), end.into())
+    }
+}
+
+/// Prints stored bytes on a line. A terminal gets control characters escaped, and a pipe gets the bytes as they are.
+pub fn print_stored(bytes: &[u8]) {
+    let safe =
+        |c: char| if c.is_control() && !"\n\t".contains(c) { c.escape_default().to_string() } else { c.to_string() };
+    match std::io::stdout().is_terminal() {
+        true => say!("{}", String::from_utf8_lossy(bytes).chars().map(safe).collect::<String>()),
+        false => write_out(&[bytes, b"\n"].concat()),
+    }
+}
+
+/// Keys and values are text where they are UTF-8, and otherwise lists of bytes.
+pub fn stored_json(found: &KeyValue) -> Value {
+    let text = |bytes: &[u8]| str::from_utf8(bytes).map_or_else(|_| json!(bytes), |text| json!(text));
+    json!({
+        "key": text(&found.key), "value": text(&found.value), "version": found.version,
+        "create_revision": found.create_revision, "mod_revision": found.mod_revision, "lease": lease_name(found.lease),
+    })
+}
+
+fn lease_name(lease: i64) -> Option<String> {
+    (lease != 0).then(|| format!("{lease:016x}"))
+}
+
+impl Output {
+    fn request<T>(&self, client: &Client, message: T) -> tonic::Request<T> {
+        let mut request = client.request(message);
+        if self.explain {
+            request.metadata_mut().insert(EXPLAIN, tonic::metadata::MetadataValue::from_static("true"));
+        }
+        request
+    }
+
+    /// Prints `fields` as JSON, or runs `plain`.
+    fn show<T>(
+        &self,
+        client: &Client,
+        response: &tonic::Response<T>,
+        header: Option<ResponseHeader>,
+        did: &str,
+        mut fields: Value,
+        plain: impl FnOnce(),
+    ) -> Result<()> {
+        let quorum: Option<Vec<&str>> =
+            response.metadata().get(QUORUM).and_then(|sites| Some(sites.to_str().ok()?.split(',').collect()));
+        let revision = header.map_or(0, |header| header.revision);
+        if self.json {
+            fields["revision"] = revision.into();
+            quorum.into_iter().for_each(|quorum| fields["quorum"] = quorum.into());
+            return print_json(&fields);
+        }
+        plain();
+        quorum.inspect(|quorum| {
+            say!("Revision {revision}, through {}: {did} the quorum {}", client.address, quorum.join(", "))
+        });
+        Ok(())
+    }
+}
+
+pub async fn put(args: Put) -> Result<()> {
+    let mut value = args.value.clone().map(OsString::into_vec).unwrap_or_default();
+    if args.value.is_none() {
+        anyhow::ensure!(!std::io::stdin().is_terminal(), "there is no value; give one after the key, or pipe it in");
+        std::io::stdin()
+            .take(crate::store::MAX_REQUEST_BYTES as u64 + 1)
+            .read_to_end(&mut value)
+            .context("cannot read the value")?;
+    }
+    let (client, mut lease) = (args.output.connect.client().await?, args.lease.unwrap_or(0) as i64);
+    if let Some(ttl) = args.ttl {
+        let grant = LeaseGrantRequest { ttl: ttl.as_secs_f64().ceil() as i64, id: 0 };
+        lease = answer(LeaseClient::new(client.channel.clone()).lease_grant(client.request(grant))).await?.get_ref().id;
+    }
+    let put = PutRequest { key: args.key.into_vec().into(), value: value.into(), lease, ..Default::default() };
+    let response = answer(client.kv().put(args.output.request(&client, put))).await?;
+    let plain = || say!("OK{}", lease_name(lease).map(|name| format!(", with lease {name}")).unwrap_or_default());
+    args.output.show(
+        &client,
+        &response,
+        response.get_ref().header,
+        "synced by",
+        json!({ "lease": lease_name(lease) }),
+        plain,
+    )
+}
+
+pub async fn get(args: Get) -> Result<()> {
+    let (client, (key, range_end)) = (args.output.connect.client().await?, args.keys.span());
+    let range = RangeRequest { key, range_end, revision: args.rev.unwrap_or(0), ..Default::default() };
+    let not_read = |error: Error| Error::Unavailable(error.to_string().replace("outcome unknown", "not read"));
+    let response = answer(client.kv().range(args.output.request(&client, range))).await.map_err(not_read)?;
+    let found = &response.get_ref().kvs;
+    let plain = || {
+        found.is_empty().then(|| warn("(no such key)"));
+        for each in found {
+            args.keys.prefix.then(|| print_stored(&each.key));
+            print_stored(&each.value);
+        }
+    };
+    args.output.show(
+        &client,
+        &response,
+        response.get_ref().header,
+        "confirmed by",
+        json!({ "kvs": found.iter().map(stored_json).collect::<Value>() }),
+        plain,
+    )
+}
+
+pub async fn del(args: Del) -> Result<()> {
+    let (client, (key, range_end)) = (args.output.connect.client().await?, args.keys.span());
+    let response = answer(
+        client.kv().delete_range(args.output.request(&client, DeleteRangeRequest { key, range_end, prev_kv: false })),
+    )
+    .await?;
+    let deleted = response.get_ref().deleted;
+    args.output.show(&client, &response, response.get_ref().header, "synced by", json!({ "deleted": deleted }), || {
+        say!("{deleted} deleted")
+    })
+}

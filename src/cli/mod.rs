@@ -1,0 +1,153 @@
+//! Arguments and printing, one file a command.
+
+/// Like `println!`, but a closed pipe ends the program quietly.
+macro_rules! say {
+    ($($text:tt)*) => {
+        $crate::cli::write_out(format!("{}\n", format_args!($($text)*)).as_bytes())
+    };
+}
+
+mod apply;
+mod backup;
+mod bench;
+mod certs;
+mod chaos;
+mod console;
+mod dev;
+mod kv;
+mod measured;
+mod options;
+mod plan;
+mod recover;
+mod restore;
+mod serve;
+mod sim;
+mod status;
+mod verify;
+mod watch;
+
+use anyhow::{Context, Result};
+use clap::{CommandFactory, Parser};
+use std::io::Write;
+use std::process::ExitCode;
+
+/// A replicated key-value store with etcd's API and a quorum rule of your choice.
+#[derive(Parser)]
+#[command(
+    name = "quorate",
+    version,
+    after_help = "Start with `quorate dev`. Exit codes: 0 done, 1 failed, 2 wrong arguments, 3 outcome of a write unknown."
+)]
+enum Command {
+    /// Run a local cluster, and kill, partition and heal it
+    Dev(dev::Args),
+    /// Run one site
+    Serve(serve::Args),
+    /// Write a key
+    Put(kv::Put),
+    /// Read keys
+    Get(kv::Get),
+    /// Delete keys
+    Del(kv::Del),
+    /// Print changes to keys as they happen
+    Watch(watch::Args),
+    /// Show each copy's VN, SC and DS, and what would stop reads and writes
+    Status(status::Args),
+    /// Choose votes and quorums for a deployment
+    Plan(plan::Args),
+    /// Make a running cluster match a cluster file
+    Apply(apply::Args),
+    /// Make a certificate authority and certificates for a cluster
+    Certs(certs::Args),
+    /// Save every keyspace of a running cluster
+    Backup(backup::Args),
+    /// Start a new cluster's data folder from a backup
+    Restore(restore::Args),
+    /// Start a new cluster from one survivor, when a quorum is gone for good
+    Recover(recover::Args),
+    /// Compare the copies' hashes at one revision
+    Verify(verify::Args),
+    /// Inject faults into real processes, and check the clients' history
+    Chaos(chaos::Args),
+    /// Run the protocol on a simulated network and disk
+    Sim(sim::Args),
+    /// Measure any etcd v3 endpoint under load
+    Bench(bench::Args),
+    /// Print completions for a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+/// Runs the program with the process's arguments.
+pub fn main() -> ExitCode {
+    let result = match Command::parse() {
+        Command::Dev(args) => dev::run(args),
+        Command::Serve(args) => serve::run(args),
+        Command::Put(args) => block_on(kv::put(args)),
+        Command::Get(args) => block_on(kv::get(args)),
+        Command::Del(args) => block_on(kv::del(args)),
+        Command::Watch(args) => block_on(watch::run(args)),
+        Command::Status(args) => block_on(status::run(args)),
+        Command::Plan(args) => plan::run(args),
+        Command::Apply(args) => block_on(apply::run(args)),
+        Command::Certs(args) => certs::run(args),
+        Command::Backup(args) => block_on(backup::run(args)),
+        Command::Restore(args) => restore::run(args),
+        Command::Recover(args) => recover::run(args),
+        Command::Verify(args) => block_on(verify::run(args)),
+        Command::Chaos(args) => chaos::run(args),
+        Command::Sim(args) => sim::run(args),
+        Command::Bench(args) => block_on(bench::run(args)),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Command::command(), "quorate", &mut script);
+            write_out(&script);
+            Ok(())
+        }
+    };
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    warn(&format!("error: {error:#}"));
+    ExitCode::from(if matches!(error.downcast_ref(), Some(crate::client::Error::Unknown(_))) { 3 } else { 1 })
+}
+
+fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    run_on(tokio::runtime::Builder::new_current_thread(), work)
+}
+
+fn run_on<T>(mut builder: tokio::runtime::Builder, work: impl Future<Output = Result<T>>) -> Result<T> {
+    let runtime = builder.enable_all().build()?;
+    let result = runtime.block_on(work);
+    runtime.shutdown_background();
+    result
+}
+
+fn write_out(bytes: &[u8]) {
+    let mut out = std::io::stdout().lock();
+    if let Err(error) = out.write_all(bytes).and_then(|()| out.flush()) {
+        if error.kind() != std::io::ErrorKind::BrokenPipe {
+            warn(&format!("error: cannot write the output: {error}"));
+        }
+        std::process::exit(1);
+    }
+}
+
+/// Writes a line to standard error, where a failure has nowhere to be reported.
+fn warn(line: &str) {
+    drop(writeln!(std::io::stderr(), "{line}"));
+}
+
+fn print_json(value: &impl serde::Serialize) -> Result<()> {
+    say!("{}", serde_json::to_string_pretty(value)?);
+    Ok(())
+}
+
+fn save(path: &std::path::Path, text: &str) -> Result<()> {
+    crate::config::write::save(path, text).with_context(|| format!("cannot write {}", path.display()))
+}
+
+#[test]
+fn the_arguments_are_consistent() {
+    Command::command().debug_assert();
+}

@@ -1,0 +1,49 @@
+//! `quorate restore`
+
+use super::backup::ENDING;
+use super::options::{Place, keyspace_name};
+use crate::config::DEFAULT_KEYSPACE;
+use crate::disk::{Folder, RealFolder};
+use anyhow::{Result, ensure};
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A folder from `quorate backup`, or one file from it or from `etcdctl snapshot save`
+    backup: PathBuf,
+    #[command(flatten)]
+    place: Place,
+    /// The keyspace to restore one file into [default: the one in its name, or default]
+    #[arg(long, value_parser = keyspace_name)]
+    keyspace: Option<String>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let (cluster, site) = args.place.load()?;
+    let named = |file: &str| file.strip_suffix(ENDING).map(str::to_ascii_lowercase);
+    let backups: BTreeMap<String, PathBuf> = if args.backup.is_dir() {
+        let found = RealFolder(args.backup.clone())
+            .list()?
+            .into_iter()
+            .filter_map(|file| Some((named(&file)?, args.backup.join(file))));
+        found.filter(|(name, _)| args.keyspace.as_ref().is_none_or(|chosen| chosen == name)).collect()
+    } else {
+        let in_name = args
+            .backup
+            .file_name()
+            .and_then(|file| named(&file.to_string_lossy()))
+            .filter(|name| cluster.keyspaces.contains_key(name));
+        [(args.keyspace.or(in_name).unwrap_or(DEFAULT_KEYSPACE.to_owned()), args.backup.clone())].into()
+    };
+    ensure!(
+        !backups.is_empty(),
+        "{} holds no such KEYSPACE{ENDING} file; name a folder that `quorate backup` wrote",
+        args.backup.display()
+    );
+    for (keyspace, revision) in crate::server::restore::restore(&cluster, &site, &args.place.data, &backups)? {
+        say!("Restored keyspace {keyspace}. It starts at revision {revision}, so that watchers start over.");
+    }
+    super::recover::next_steps(&cluster, &site, |keyspace| backups.contains_key(keyspace));
+    Ok(())
+}

@@ -1,0 +1,92 @@
+//! `quorate serve`
+
+use super::options::{Place, duration};
+use crate::replica::Tuning;
+use crate::server::{self, Options};
+use anyhow::{Result, ensure};
+use std::io::IsTerminal;
+use std::time::Duration;
+use tracing_subscriber::{filter::Targets, prelude::*};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    place: Place,
+    /// Bind this host, such as 0.0.0.0, in place of the one in the site's addresses
+    #[arg(long, value_name = "HOST")]
+    listen: Option<String>,
+    /// Listen beyond loopback even though the cluster file has no [tls]
+    #[arg(long)]
+    allow_plaintext: bool,
+    /// Let admins cut and delay this site's links, for tests
+    #[arg(long)]
+    allow_faults: bool,
+    /// How often the coordinator makes itself heard
+    #[arg(long, default_value = "100ms", value_parser = duration, value_name = "TIME")]
+    heartbeat: Duration,
+    /// How long a site may be silent before it counts as gone
+    #[arg(long, default_value = "500ms", value_parser = duration, value_name = "TIME")]
+    silence: Duration,
+    /// Log as JSON lines
+    #[arg(long)]
+    log_json: bool,
+    /// error, warn, info or debug
+    #[arg(long, default_value = "info", value_name = "LEVEL")]
+    log_level: tracing::Level,
+    /// Start with these faults, and exit when standard input closes.
+    #[arg(long, hide = true, requires = "allow_faults")]
+    supervised: Option<String>,
+    #[arg(long, hide = true, requires = "supervised")]
+    console: Option<String>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let (cluster, site) = args.place.load()?;
+    let tuning = Tuning {
+        heartbeat: args.heartbeat.as_millis() as u64,
+        silence: args.silence.as_millis() as u64,
+        ..Tuning::default()
+    };
+    ensure!(
+        tuning.heartbeat >= 10 && tuning.silence >= 3 * tuning.heartbeat,
+        "--heartbeat must be at least 10ms, and --silence at least three heartbeats"
+    );
+    let logs =
+        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    let logs = if args.log_json {
+        logs.json().flatten_event(true).boxed()
+    } else {
+        logs.with_ansi(std::io::stderr().is_terminal()).boxed()
+    };
+    tracing_subscriber::registry().with(logs.with_filter(Targets::new().with_target("quorate", args.log_level))).init();
+    if args.supervised.is_some() {
+        std::thread::spawn(|| {
+            drop(std::io::copy(&mut std::io::stdin(), &mut std::io::sink()));
+            std::process::exit(1);
+        });
+    }
+    let faults = args.supervised.map(|faults| serde_json::from_str(&faults)).transpose()?.unwrap_or_default();
+    let Args { place, listen, allow_plaintext, allow_faults, console, .. } = args;
+    // Half of the cores are left to the disk threads and the kernel. One worker needs no work stealing.
+    let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get() / 2).min(8);
+    let mut runtime = if workers > 1 {
+        tokio::runtime::Builder::new_multi_thread()
+    } else {
+        tokio::runtime::Builder::new_current_thread()
+    };
+    runtime.worker_threads(workers.max(1));
+    super::run_on(
+        runtime,
+        server::serve(Options {
+            cluster,
+            site,
+            data: place.data,
+            listen,
+            allow_plaintext,
+            allow_faults,
+            faults,
+            tuning,
+            console,
+        }),
+    )
+}

@@ -1,0 +1,22 @@
+//! `quorate status`
+
+use super::options::Connect;
+use crate::server::status::Status;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    connect: Connect,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let status = Status::of(&args.connect.reports().await?);
+    if args.json {
+        return super::print_json(&status);
+    }
+    say!("{}", status.to_string().trim_end());
+    Ok(())
+}

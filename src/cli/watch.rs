@@ -1,0 +1,79 @@
+//! `quorate watch`
+
+use super::kv::{Keys, print_stored, stored_json};
+use super::options::Connect;
+use crate::client::{Client, Error};
+use crate::proto::etcd::{WatchCreateRequest, WatchRequest, watch_client::WatchClient, watch_request::RequestUnion};
+use anyhow::{Result, bail};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    keys: Keys,
+    /// Start at this revision, not after the present one
+    #[arg(long, value_name = "REVISION", value_parser = clap::value_parser!(i64).range(1..))]
+    rev: Option<i64>,
+    /// Print a line of JSON for each event
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    connect: Connect,
+}
+
+/// When a site fails, the watch goes on at another from where it was.
+pub async fn run(args: Args) -> Result<()> {
+    let (mut next, mut client, mut told) = (args.rev.unwrap_or(0), args.connect.client().await?, None);
+    loop {
+        match follow(&args, &client, &mut next).await? {
+            refusal @ Error::Refused(_) => bail!(refusal),
+            cause if told.replace(next) != Some(next) => {
+                super::warn(&format!("the watch broke off and will resume: {cause}"))
+            }
+            _ => {}
+        }
+        tokio::time::sleep(std::time::Duration::from_millis(300)).await;
+        client = args.connect.client().await.unwrap_or(client);
+    }
+}
+
+/// Prints events until the stream breaks, and returns why it did.
+async fn follow(args: &Args, client: &Client, next: &mut i64) -> Result<Error> {
+    let (key, range_end) = args.keys.span();
+    let create =
+        RequestUnion::CreateRequest(WatchCreateRequest { key, range_end, start_revision: *next, ..Default::default() });
+    let mut watches = WatchClient::new(client.channel.clone()).max_decoding_message_size(usize::MAX);
+    let mut responses =
+        match watches.watch(client.request(tokio_stream::once(WatchRequest { request_union: Some(create) }))).await {
+            Ok(responses) => responses.into_inner(),
+            Err(status) => return Ok(status.into()),
+        };
+    loop {
+        let response = match responses.message().await {
+            Ok(Some(response)) if response.compact_revision > 0 => {
+                bail!(
+                    "revision {next} has been compacted; read the keys again, and watch from {} or later",
+                    response.compact_revision
+                )
+            }
+            Ok(Some(response)) if response.canceled => bail!("the watch was refused: {}", response.cancel_reason),
+            Ok(Some(response)) => response,
+            Ok(None) => return Ok(Error::Unavailable("the site ended it".to_owned())),
+            Err(status) => return Ok(status.into()),
+        };
+        if *next == 0 {
+            *next = response.header.map_or(0, |header| header.revision + 1);
+        }
+        for (kind, change) in
+            response.events.iter().filter_map(|event| Some((event.r#type().as_str_name(), event.kv.as_ref()?)))
+        {
+            *next = change.mod_revision + 1;
+            match args.json {
+                true => say!("{}", serde_json::json!({ "type": kind, "kv": stored_json(change) })),
+                false => print_stored(
+                    &[kind.as_bytes(), &change.key, &change.value][..if change.version > 0 { 3 } else { 2 }]
+                        .join(&b' '),
+                ),
+            }
+        }
+    }
+}

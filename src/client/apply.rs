@@ -1,0 +1,89 @@
+//! Making a running cluster match a cluster file. The only state is in the cluster, so this can be run again at any point.
+
+use super::{Target, answer, reports, to_json};
+use crate::config::{ClusterFile, Spec};
+use crate::quorum::{Access, Group, Rule};
+use crate::server::admin::Apply;
+use crate::server::report::Report;
+use crate::server::status::{Status, freshest};
+use anyhow::{Result, bail};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// What has to happen to one keyspace.
+pub struct Step {
+    pub keyspace: String,
+    /// None if it has to be created.
+    pub before: Option<Arc<Spec>>,
+    pub after: Arc<Spec>,
+    /// Why it must not begin now.
+    pub obstacle: Option<String>,
+}
+
+/// The keyspace's settings, and whether the rule that holds them is committed and no longer joint.
+fn stored(reports: &[Report], keyspace: &str) -> Option<(Arc<Spec>, bool)> {
+    let (_, copy) = freshest(reports, keyspace)?;
+    let ruling = copy.ruling.as_ref()?;
+    Some((ruling.charter.new.spec.clone(), ruling.charter.old.is_none() && ruling.at.vn <= copy.commit))
+}
+
+fn is_done(reports: &[Report], keyspace: &str, spec: &Spec) -> bool {
+    stored(reports, keyspace).is_some_and(|(stored, settled)| *stored == *spec && settled)
+}
+
+/// The keyspaces that differ from the file.
+pub fn steps(cluster: &ClusterFile, reports: &[Report]) -> Result<Vec<Step>> {
+    let status = Status::of(reports);
+    let step = |(keyspace, after): (String, Spec)| {
+        let before = stored(reports, &keyspace).map(|(spec, _)| spec);
+        let witness = freshest(reports, &keyspace).map(|(report, _)| report).or(reports.first());
+        let is_live =
+            |name: &String| witness.is_some_and(|witness| witness.name == *name || witness.hears.contains(name));
+        let absent: Vec<&str> =
+            after.sites.iter().filter(|site| !is_live(&site.name)).map(|site| site.name.as_str()).collect();
+        let live = Group::of((0..after.holders.len()).filter(|&rank| is_live(&after.holders[rank])));
+        let obstacle = match status.keyspaces.get(&keyspace).filter(|_| before.is_some()) {
+            None => (!absent.is_empty())
+                .then(|| format!("a keyspace is created only when all sites meet; start {}", absent.join(", "))),
+            Some(now) if !now.writable => {
+                Some(format!("the present rule must agree to the change, and there is {}", now.write_reason))
+            }
+            Some(_) => (!Rule::entering(after.policy.clone(), live).allows(Access::Coordinate, live)).then(|| {
+                format!(
+                    "the new rule would have no live quorum without {}; start what is missing first",
+                    absent.join(", ")
+                )
+            }),
+        };
+        Step { keyspace, before, after: Arc::new(after), obstacle }
+    };
+    Ok(cluster.specs()?.into_iter().filter(|(keyspace, spec)| !is_done(reports, keyspace, spec)).map(step).collect())
+}
+
+/// Asks for every step until it is committed. No step begins if any has an obstacle.
+pub async fn carry_out(targets: &[Target], steps: &[Step], patience: Duration) -> Result<()> {
+    if let Some((step, obstacle)) = steps.iter().find_map(|step| Some((step, step.obstacle.as_ref()?))) {
+        bail!("nothing was changed: in keyspace {}, {obstacle}", step.keyspace);
+    }
+    let (deadline, mut left): (Instant, Vec<&Step>) = (Instant::now() + patience, steps.iter().collect());
+    while let Some(first) = left.first() {
+        if Instant::now() > deadline {
+            bail!(
+                "keyspace {} has not changed in {patience:?}, perhaps since a new site is still catching up; see `quorate status`, and run this again",
+                first.keyspace
+            );
+        }
+        if let Ok(client) = super::choose(targets, "").await {
+            for step in &left {
+                let request = to_json(&Apply { keyspace: step.keyspace.clone(), spec: step.after.clone() });
+                if let Err(refusal @ super::Error::Refused(_)) = answer(client.admin().apply(request)).await {
+                    bail!(refusal);
+                }
+            }
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
+        let now = reports(targets, true).await.unwrap_or_default();
+        left.retain(|step| !is_done(&now, &step.keyspace, &step.after));
+    }
+    Ok(())
+}

@@ -1,0 +1,74 @@
+//! A cluster's status, and tables, as text for a terminal.
+
+use crate::server::status::{KeyspaceStatus, Status};
+use std::fmt::{Display, Formatter, Result};
+
+pub fn table(heads: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let mut table = comfy_table::Table::new();
+    table.load_preset(comfy_table::presets::NOTHING).set_header(heads).add_rows(rows);
+    table.trim_fmt()
+}
+
+/// Groups of sites, as in `a+b or a+c`. A long list is cut short.
+pub fn alternatives(groups: &[Vec<String>]) -> String {
+    const SHOWN: usize = 10;
+    let shown: Vec<String> = groups.iter().take(SHOWN).map(|group| group.join("+")).collect();
+    shown.join(" or ") + if groups.len() > SHOWN { " or others" } else { "" }
+}
+
+fn cell(value: Option<impl Display>) -> String {
+    value.map_or("-".to_owned(), |value| value.to_string())
+}
+
+impl Display for KeyspaceStatus {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        let row = |copy: &crate::server::status::CopyStatus| {
+            let numbers = [
+                cell(copy.votes),
+                cell(copy.vn),
+                cell(copy.cardinality),
+                cell(copy.distinguished_site.as_ref()),
+                cell(copy.revision),
+            ];
+            [&[copy.site.clone(), copy.role.clone()][..], &numbers].concat()
+        };
+        writeln!(
+            f,
+            "{}\n{}",
+            self.policy,
+            table(&["Site", "Role", "Votes", "VN", "SC", "DS", "Revision"], self.copies.iter().map(row))
+        )?;
+        if !self.update_sites.is_empty() {
+            let changing = if self.changing { "; a change is under way" } else { "" };
+            writeln!(
+                f,
+                "Update sites: {} ({} of {}){changing}",
+                self.update_sites.join(", "),
+                self.cardinality,
+                self.sites.len()
+            )?;
+            writeln!(f, "Copies of each write: at least {}", self.copies_per_write)?;
+        }
+        for (what, possible, reason, fatal) in [
+            ("Writes", self.writable, &self.write_reason, &self.fatal_to_writes),
+            ("Reads", self.readable, &self.read_reason, &self.fatal_to_reads),
+        ] {
+            writeln!(f, "{what}: {}, {reason}", if possible { "yes" } else { "NO" })?;
+            if !fatal.is_empty() && (what == "Writes" || *fatal != self.fatal_to_writes) {
+                writeln!(f, "  They stop on the sudden loss of {}", alternatives(fatal))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Display for Status {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        let site = |site: &crate::server::status::SiteStatus| {
+            format!("{} {}{}", site.name, site.client, if site.up { "" } else { " (no answer)" })
+        };
+        writeln!(f, "Sites: {}", self.sites.iter().map(site).collect::<Vec<String>>().join(", "))?;
+        self.troubles.iter().try_for_each(|trouble| writeln!(f, "Trouble: {trouble}"))?;
+        self.keyspaces.iter().try_for_each(|(name, keyspace)| write!(f, "\nKeyspace {name}: {keyspace}"))
+    }
+}

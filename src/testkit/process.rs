@@ -1,0 +1,113 @@
+//! One site's process.
+
+use super::*;
+use crate::server::Faults;
+use rustix::process::{Pid, Signal, kill_process};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+
+pub struct Launcher {
+    pub binary: PathBuf,
+    pub config: PathBuf,
+    pub console: Option<String>,
+}
+
+pub struct Site {
+    pub name: String,
+    pub target: Target,
+    pub data: PathBuf,
+    pub faults: Faults,
+    pub paused: bool,
+    log: PathBuf,
+    /// The length of the log when the process started.
+    logged: usize,
+    child: Option<Child>,
+}
+
+impl Site {
+    pub fn new(name: &str, target: Target, folder: &Path) -> Site {
+        let (data, log) = (folder.join(format!("data-{name}")), folder.join(format!("{name}.log")));
+        Site {
+            name: name.to_owned(),
+            target,
+            data,
+            faults: Faults::default(),
+            paused: false,
+            log,
+            logged: 0,
+            child: None,
+        }
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.child.is_some()
+    }
+
+    pub fn is_awake(&self) -> bool {
+        self.is_running() && !self.paused
+    }
+
+    pub fn log(&self) -> Result<String, Error> {
+        std::fs::read(&self.log).map(|bytes| String::from_utf8_lossy(&bytes).into_owned()).map_err(error)
+    }
+
+    pub fn last_words(&self, lines: usize) -> String {
+        let log = self.log().unwrap_or_default();
+        log.lines().skip(log.lines().count().saturating_sub(lines)).collect::<Vec<&str>>().join("\n")
+    }
+
+    pub fn start(&mut self, launcher: &Launcher) -> Result<(), Error> {
+        let log = std::fs::File::options().create(true).append(true).open(&self.log).map_err(error)?;
+        self.logged = self.log()?.len();
+        let mut command = Command::new(&launcher.binary);
+        command
+            .args(["serve", "--allow-faults", "--site", &self.name, "--config"])
+            .arg(&launcher.config)
+            .arg("--data")
+            .arg(&self.data);
+        command.args(["--supervised", &client::to_json(&self.faults).text]);
+        command.args(launcher.console.iter().flat_map(|address| ["--console", address]));
+        // The site exits when its input closes, so it cannot outlive this process. In a group of its own it
+        // is spared the terminal's Ctrl-C, and is hung up on by the kernel if it is orphaned while paused.
+        let child = command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(log).process_group(0).spawn();
+        let cure = "install it with `cargo install`, or name it in QUORATE_BIN";
+        self.child =
+            Some(child.map_err(|cause| Error(format!("cannot run {}: {cause}; {cure}", launcher.binary.display())))?);
+        Ok(())
+    }
+
+    pub fn await_serving(&mut self) -> Result<(), Error> {
+        let deadline = Instant::now() + PATIENCE;
+        while !self.log()?.get(self.logged..).is_some_and(|fresh| fresh.contains(" serving ")) {
+            if self.has_exited() || Instant::now() > deadline {
+                self.kill();
+                return Err(Error(format!(
+                    "site {} did not start: {}",
+                    self.name,
+                    self.last_words(1).trim_start_matches("error: ")
+                )));
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        Ok(())
+    }
+
+    /// Whether the process has ended by itself.
+    pub fn has_exited(&mut self) -> bool {
+        self.child.take_if(|child| !matches!(child.try_wait(), Ok(None))).is_some()
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result<(), Error> {
+        let child =
+            self.child.as_ref().ok_or_else(|| Error(format!("site {} is not running; restart it first", self.name)))?;
+        kill_process(Pid::from_child(child), signal).map_err(error)
+    }
+
+    pub fn kill(&mut self) {
+        if let Some(mut child) = self.child.take() {
+            // An error means that it is gone already.
+            drop(child.kill().and_then(|()| child.wait()));
+        }
+        self.paused = false;
+    }
+}
