@@ -1,6 +1,7 @@
 //! A load generator for any etcd v3 endpoint. Each client has one request under way at a time.
 
 pub mod ceiling;
+mod line;
 mod requests;
 
 use crate::client::{Client, Target};
@@ -8,6 +9,7 @@ use crate::proto::etcd::{
     WatchCreateRequest, WatchRequest, WatchResponse, watch_client::WatchClient, watch_request::RequestUnion,
 };
 use anyhow::{Context, Result};
+use line::Line;
 use requests::Requests;
 use serde::Serialize;
 use std::sync::Arc;
@@ -74,11 +76,11 @@ struct Tally {
 pub async fn run(targets: &[Target], keyspace: &str, load: Load) -> Result<Figures> {
     let mut connections = Vec::new();
     for target in targets {
-        connections.push(target.connect(keyspace).await?);
+        connections.push(Line::open(target, keyspace).await?);
     }
     let mut watching = Vec::new();
-    for (index, client) in connections.iter().enumerate() {
-        watching.push(watch_idly(client, &load.prefix, (index..load.watchers).step_by(connections.len())).await?);
+    for (index, line) in connections.iter().enumerate() {
+        watching.push(watch_idly(&line.client, &load.prefix, (index..load.watchers).step_by(connections.len())).await?);
     }
     if matches!(load.work, Work::Get | Work::Mix) {
         let filled =
@@ -88,11 +90,11 @@ pub async fn run(targets: &[Target], keyspace: &str, load: Load) -> Result<Figur
             .map_or(Ok(()), |error| Err(anyhow::anyhow!("the keys could not be written first: {error}")))?;
     }
     let requests = Arc::new(Requests::new(load.clone()));
-    let before = requests.counted(&connections[0]).await?;
+    let before = requests.counted(&connections[0].client).await?;
     let began = Instant::now();
     let Tally { mut times, swaps, errors, first_error } = drive(&connections, requests.clone()).await;
     let seconds = began.elapsed().as_secs_f64();
-    let counted = requests.counted(&connections[0]).await?.wrapping_sub(before);
+    let counted = requests.counted(&connections[0].client).await?.wrapping_sub(before);
     let violation = (!(swaps..=swaps + errors).contains(&counted))
         .then(|| format!("{swaps} increments were acknowledged and the counters rose by {counted}"));
 
@@ -128,7 +130,7 @@ pub async fn run(targets: &[Target], keyspace: &str, load: Load) -> Result<Figur
     })
 }
 
-async fn drive(connections: &[Client], requests: Arc<Requests>) -> Tally {
+async fn drive(connections: &[Line], requests: Arc<Requests>) -> Tally {
     let (began, mut clients) = (Instant::now(), JoinSet::new());
     for index in 0..requests.load.clients {
         let (connections, requests) = (connections.to_vec(), requests.clone());

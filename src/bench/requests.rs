@@ -1,5 +1,6 @@
 //! The requests of each kind of work.
 
+use super::line::{Line, Method};
 use super::{Load, Work};
 use crate::client::{Client, Error, answer};
 use crate::proto::etcd::compare::{CompareTarget, TargetUnion};
@@ -54,7 +55,7 @@ impl Requests {
 
 impl Session<'_> {
     /// Whether a counter was raised, or None if the work is done.
-    pub async fn send(&mut self, client: &Client) -> Result<Option<bool>, Error> {
+    pub async fn send(&mut self, line: &Line) -> Result<Option<bool>, Error> {
         let Requests { load, noise, filled } = self.requests;
         let start = self.random.usize(..noise.len() - load.value_bytes);
         let value = noise.slice(start..start + load.value_bytes);
@@ -62,26 +63,22 @@ impl Session<'_> {
         let key = || Bytes::from(format!("{}{number:010}", load.prefix));
         match load.work {
             Work::Fill if number >= load.keys => return Ok(None),
-            Work::Txn => return self.increment(client, value).await.map(Some),
+            Work::Txn => return self.increment(line, value).await.map(Some),
             Work::Get | Work::Mix if load.work == Work::Get || self.random.u8(..10) > 0 => {
-                if client
-                    .kv()
-                    .range(client.request(RangeRequest { key: key(), ..Default::default() }))
-                    .await?
-                    .get_ref()
-                    .kvs
-                    .len()
-                    != 1
-                {
+                let found: RangeResponse =
+                    line.call(Method::Range, RangeRequest { key: key(), ..Default::default() }).await?;
+                if found.kvs.len() != 1 {
                     return Err(Error::Refused("a key that was written is missing".to_owned()));
                 }
             }
-            _ => drop(client.kv().put(client.request(PutRequest { key: key(), value, ..Default::default() })).await?),
+            _ => drop(
+                line.call::<PutResponse>(Method::Put, PutRequest { key: key(), value, ..Default::default() }).await?,
+            ),
         }
         Ok(Some(false))
     }
 
-    async fn increment(&mut self, client: &Client, value: Bytes) -> Result<bool, Error> {
+    async fn increment(&mut self, line: &Line, value: Bytes) -> Result<bool, Error> {
         let counter = self.random.usize(..COUNTERS);
         let (key, version) =
             (Bytes::from(format!("{}counter/{counter}", self.requests.load.prefix)), &mut self.versions[counter]);
@@ -96,7 +93,7 @@ impl Session<'_> {
             success: only(Request::RequestPut(PutRequest { key: key.clone(), value, ..Default::default() })),
             failure: only(Request::RequestRange(RangeRequest { key, keys_only: true, ..Default::default() })),
         };
-        let response = client.kv().txn(client.request(txn)).await?.into_inner();
+        let response: TxnResponse = line.call(Method::Txn, txn).await?;
         *version = match response.responses.first().and_then(|op| op.response.as_ref()) {
             Some(Response::ResponseRange(found)) => found.kvs.first().map_or(0, |counter| counter.version),
             _ => *version + 1,

@@ -44,6 +44,14 @@ pub fn run(args: Args) -> Result<()> {
         say!("  Kept, though perhaps never acknowledged: its last {} updates.", salvage.undecided);
         say!("  The new cluster's policy: {}.", specs[name].describe());
     }
+    for name in cluster.keyspaces.keys().filter(|name| !recovery.keyspaces.contains_key(*name)) {
+        say!(
+            "Keyspace {name}: ALL OF IT is lost, since this site has no copy to bring. If it can still be read, save it now with"
+        );
+        say!(
+            "  `quorate backup --keyspace {name}`, and restore that at one of its other holders before the new cluster starts."
+        );
+    }
     if !args.accept_data_loss {
         bail!(
             "nothing was changed. Stop every site, run this on each survivor, and at the one with the highest term and VN add --accept-data-loss"

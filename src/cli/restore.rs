@@ -17,6 +17,9 @@ pub struct Args {
     /// The keyspace to restore one file into [default: the one in its name, or default]
     #[arg(long, value_parser = keyspace_name)]
     keyspace: Option<String>,
+    /// Raise this, alike at every site, each time that a cluster which was itself restored goes back to an older backup
+    #[arg(long, default_value_t = 1, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1000))]
+    generation: u16,
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -41,7 +44,9 @@ pub fn run(args: Args) -> Result<()> {
         "{} holds no such KEYSPACE{ENDING} file; name a folder that `quorate backup` wrote",
         args.backup.display()
     );
-    for (keyspace, revision) in crate::server::restore::restore(&cluster, &site, &args.place.data, &backups)? {
+    for (keyspace, revision) in
+        crate::server::restore::restore(&cluster, &site, &args.place.data, &backups, args.generation)?
+    {
         say!("Restored keyspace {keyspace}. It starts at revision {revision}, so that watchers start over.");
     }
     super::recover::next_steps(&cluster, &site, |keyspace| backups.contains_key(keyspace));

@@ -14,6 +14,11 @@ pub trait Folder: Send + Sync {
     fn remove(&self, name: &str) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
 
+    /// Runs work that should not hold the caller up.
+    fn aside(&self, work: Box<dyn FnOnce() + Send>) {
+        work();
+    }
+
     /// Gives a finished file its name, so that after a crash it is there whole or not at all.
     fn publish(&self, file: &dyn File, from: &str, to: &str) -> io::Result<()> {
         file.sync()?;
@@ -53,7 +58,7 @@ pub struct Appender<'a>(pub &'a dyn File, pub u64);
 
 impl io::Write for Appender<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        const STRIDE: u64 = 4 << 20;
+        const STRIDE: u64 = 1 << 20;
         let start = self.1;
         self.0.write_at(start, bytes)?;
         self.1 += bytes.len() as u64;
@@ -84,6 +89,11 @@ impl RealFolder {
 }
 
 impl Folder for RealFolder {
+    /// Work for which no thread can be had is dropped, which its owner sees.
+    fn aside(&self, work: Box<dyn FnOnce() + Send>) {
+        drop(std::thread::Builder::new().spawn(work));
+    }
+
     fn list(&self) -> io::Result<Vec<String>> {
         std::fs::read_dir(&self.0)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
     }

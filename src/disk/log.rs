@@ -8,7 +8,7 @@ use super::{DiskError, File, Folder, numbered, snapshot};
 use crate::replica::{Batch, Identity, Record, Recovered, Standing, Vn, mix};
 use std::collections::VecDeque;
 use std::io::{self, Write};
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 
 const PREFIX: &str = "log-";
 const TEMPORARY: &str = "log.tmp";
@@ -22,12 +22,16 @@ pub struct Log {
     /// The frames that hold present records, in order.
     spans: VecDeque<Span>,
     frame: Vec<u8>,
+    /// The next segment, while it is being made aside and until it is used.
+    spare: Option<mpsc::Receiver<io::Result<Tail>>>,
 }
 
 struct Tail {
     file: Box<dyn File>,
     head: Head,
     end: usize,
+    /// Where the frames of the segment before it end. Each frame repeats this, so that losing the last of those shows.
+    previous_end: usize,
 }
 
 struct Span {
@@ -42,10 +46,32 @@ fn name(number: u64) -> String {
     format!("{PREFIX}{number:012}")
 }
 
-fn decode(file: &str, offset: usize, frame: &[u8]) -> Result<Batch, DiskError> {
-    let batch: Option<Batch> = segment::payload(frame).and_then(|payload| postcard::from_bytes(payload).ok());
-    let batch = batch.filter(|batch| (1..1 << 60).contains(&batch.first));
-    batch.ok_or_else(|| DiskError::damaged(file, offset as u64, "a batch cannot be read"))
+fn decode(file: &str, offset: usize, frame: &[u8]) -> Result<(usize, Batch), DiskError> {
+    let found: Option<(usize, Batch)> = segment::payload(frame).and_then(|payload| postcard::from_bytes(payload).ok());
+    let found = found.filter(|(_, batch)| (1..1 << 60).contains(&batch.first));
+    found.ok_or_else(|| DiskError::damaged(file, offset as u64, "a batch cannot be read"))
+}
+
+/// Makes a segment under its final name: its head, `frame` if there is one, and zeros.
+fn make_segment(folder: &dyn Folder, number: u64, head: Head, frame: &[u8]) -> io::Result<Tail> {
+    // Small writes keep the kernel's cache in small pieces, so that a later sync writes back only what changed.
+    const ZEROS: [u8; 1 << 14] = [0; 1 << 14];
+    let (file, end) = (folder.create(TEMPORARY)?, segment::first_offset() + frame.len());
+    let mut out = super::Appender(&*file, 0);
+    out.write_all(&head.encode())?;
+    out.write_all(frame)?;
+    for offset in (end..head.size as usize).step_by(ZEROS.len()) {
+        out.write_all(&ZEROS[..ZEROS.len().min(head.size as usize - offset)])?;
+    }
+    folder.publish(&*file, TEMPORARY, &name(number))?;
+    Ok(Tail { file, head, end, previous_end: 0 })
+}
+
+/// Whoever opens the log next must not meet a segment that is still being made.
+impl Drop for Log {
+    fn drop(&mut self) {
+        self.spare.take().map(|spare| spare.recv());
+    }
 }
 
 impl Log {
@@ -53,7 +79,15 @@ impl Log {
     /// standing, synced before this returns. Segments start small and grow to `segment_size`.
     pub fn open(folder: Arc<dyn Folder>, segment_size: usize, blank: Standing) -> Result<(Log, Recovered), DiskError> {
         let base = snapshot::newest_base(&*folder)?;
-        let numbers = numbered(&*folder, PREFIX)?;
+        let mut numbers = numbered(&*folder, PREFIX)?;
+        // The newest may have been made ahead of need, and hold nothing or a torn first batch.
+        if let [.., before, newest] = numbers[..]
+            && before + 1 == newest
+            && segment::scan(&name(newest), &folder.open(&name(newest))?.read(0, u32::MAX.into())?)?.frames.is_empty()
+        {
+            folder.remove(&name(newest))?;
+            numbers.pop();
+        }
         let mut log = Log {
             folder,
             segment_size,
@@ -61,6 +95,7 @@ impl Log {
             tail: None,
             spans: VecDeque::new(),
             frame: Vec::new(),
+            spare: None,
         };
         // A crash while old segments were being removed may leave some behind a gap. They are not needed.
         let start = numbers.windows(2).rposition(|pair| pair[0] + 1 != pair[1]).map_or(0, |gap| gap + 1);
@@ -94,12 +129,21 @@ impl Log {
         let (name, file) = (name(number), self.folder.open(&name(number))?);
         let bytes = file.read(0, u32::MAX.into())?;
         let scan = segment::scan(&name, &bytes)?;
-        if let Some(before) = self.tail.as_ref().filter(|before| before.end != scan.head.previous_end as usize) {
-            return Err(DiskError::damaged(&self::name(number - 1), before.end as u64, "its last batches are lost"));
+        if scan.frames.is_empty() {
+            return Err(DiskError::damaged(&name, scan.end as u64, "its first batch is lost"));
         }
         self.segments.push_back((number, 0));
+        let mut previous_end = 0;
         for (index, range) in scan.frames.iter().enumerate() {
-            let batch = decode(&name, range.start, &bytes[range.clone()])?;
+            let batch;
+            (previous_end, batch) = decode(&name, range.start, &bytes[range.clone()])?;
+            if let Some(before) = self.tail.as_ref().filter(|before| before.end != previous_end) {
+                return Err(DiskError::damaged(
+                    &self::name(number - 1),
+                    before.end as u64,
+                    "its last batches are lost",
+                ));
+            }
             self.index(&batch, range.start, range.len());
             match batch.first.checked_sub(whole.first).filter(|&kept| kept <= whole.records.len() as u64) {
                 Some(kept) if !(oldest && index == 0) => whole.records.truncate(kept as usize),
@@ -115,29 +159,60 @@ impl Log {
             file.write_at(last.start as u64, &mended)?;
             file.sync()?;
         }
-        self.tail = Some(Tail { file, head: scan.head, end: scan.end });
+        self.tail = Some(Tail { file, head: scan.head, end: scan.end, previous_end });
         Ok(())
     }
 
     /// Writes and syncs a batch. After an error the log must be opened anew.
     pub fn append(&mut self, batch: &Batch) -> io::Result<()> {
         let mut frame = std::mem::take(&mut self.frame);
-        frame.clear();
-        frame.resize(HEADER, 0);
-        let mut frame = postcard::to_io(batch, frame).map_err(io::Error::other)?;
-        let length = segment::framed_size(frame.len() - HEADER);
-        let tail = match self.tail.take() {
-            Some(mut tail) if tail.end + length <= tail.head.size as usize => {
+        let mut encode = |previous_end: usize| {
+            frame.clear();
+            frame.resize(HEADER, 0);
+            postcard::to_io(&(previous_end, batch), &mut frame).map_err(io::Error::other)?;
+            io::Result::Ok(segment::framed_size(frame.len() - HEADER))
+        };
+        let mut length = encode(self.tail.as_ref().map_or(0, |tail| tail.previous_end))?;
+        let fits = |tail: &Tail, length: usize| tail.end + length <= tail.head.size as usize;
+        let (number, next_head) = self.next_segment(batch.standing.identity);
+        let mut tail = self.tail.take();
+        let previous_end = match tail.take_if(|tail| !fits(tail, length)) {
+            None => tail.as_ref().map_or(0, |tail| tail.previous_end),
+            Some(full) => {
+                length = encode(full.end)?;
+                tail = self.spare.take().and_then(|spare| spare.recv().ok()?.ok()).filter(|spare| fits(spare, length));
+                self.segments.extend(tail.is_some().then_some((number, 0)));
+                full.end
+            }
+        };
+        // Filling with zeros saves little on batches this large, and would double what is written.
+        let large = length > self.segment_size / 8;
+        let tail = match tail {
+            Some(tail) => {
                 segment::seal(&mut frame, tail.head.salt, tail.end);
                 tail.file.write_at(tail.end as u64, &frame)?;
                 tail.file.sync()?;
-                tail.end += length;
-                tail
+                Tail { end: tail.end + length, previous_end, ..tail }
             }
-            full => self.begin_segment(full, &mut frame, batch.standing.identity)?,
+            None => {
+                segment::seal(&mut frame, next_head.salt, segment::first_offset());
+                let exact = u32::try_from(segment::first_offset() + length).map_err(io::Error::other)?;
+                let head = Head { size: if large { exact } else { exact.max(next_head.size) }, ..next_head };
+                let tail = make_segment(&*self.folder, number, head, &frame)?;
+                self.segments.push_back((number, 0));
+                Tail { previous_end, ..tail }
+            }
         };
         self.index(batch, tail.end - length, length);
+        let wants_spare = self.spare.is_none() && !large && tail.end > tail.head.size as usize / 4;
         self.tail = Some(tail);
+        // Making a segment takes several syncs of the file system's journal, which no update should wait for.
+        if wants_spare {
+            let ((number, head), folder, (made, spare)) =
+                (self.next_segment(batch.standing.identity), self.folder.clone(), mpsc::channel());
+            self.folder.aside(Box::new(move || drop(made.send(make_segment(&*folder, number, head, &[])))));
+            self.spare = Some(spare);
+        }
         if frame.capacity() <= self.segment_size {
             self.frame = frame;
         }
@@ -155,32 +230,15 @@ impl Log {
         self.segments.drain(..old).map(|(number, _)| name(number)).collect()
     }
 
-    fn begin_segment(&mut self, full: Option<Tail>, frame: &mut Vec<u8>, identity: Identity) -> io::Result<Tail> {
+    /// Segments start small and grow fourfold, so that a quiet keyspace takes little space.
+    fn next_segment(&self, identity: Identity) -> (u64, Head) {
         let number = self.segments.back().map_or(1, |newest| newest.0 + 1);
-        let salt = mix(identity.0 ^ number) as u32;
-        segment::seal(frame, salt, segment::first_offset());
-        let end = segment::first_offset() + frame.len();
-        let grown =
-            full.as_ref().map_or(self.segment_size / 64, |full| 4 * full.head.size as usize).min(self.segment_size);
-        // Filling with zeros saves little on batches this large, and would double what is written.
-        let size = if end > self.segment_size / 8 { end } else { grown.max(end) };
-        let head = Head {
-            salt,
-            size: u32::try_from(size).map_err(io::Error::other)?,
-            previous_end: full.map_or(0, |full| full.end as u32),
-        };
-        let file = self.folder.create(TEMPORARY)?;
-        let mut out = super::Appender(&*file, 0);
-        out.write_all(&head.encode())?;
-        out.write_all(frame)?;
-        // Small writes keep the kernel's cache in small pieces, so that a later sync writes back only what changed.
-        const ZEROS: [u8; 1 << 14] = [0; 1 << 14];
-        for offset in (end..size).step_by(ZEROS.len()) {
-            file.write_at(offset as u64, &ZEROS[..ZEROS.len().min(size - offset)])?;
-        }
-        self.folder.publish(&*file, TEMPORARY, &name(number))?;
-        self.segments.push_back((number, 0));
-        Ok(Tail { file, head, end })
+        let size = self
+            .tail
+            .as_ref()
+            .map_or(self.segment_size / 64, |tail| 4 * tail.head.size as usize)
+            .min(self.segment_size);
+        (number, Head { salt: mix(identity.0 ^ number) as u32, size: size as u32 })
     }
 
     fn index(&mut self, batch: &Batch, offset: usize, length: usize) {
@@ -208,7 +266,7 @@ impl Log {
             }
             let name = name(span.segment);
             let frame = self.folder.open(&name)?.read(span.offset.into(), span.length.into())?;
-            let batch = decode(&name, span.offset as usize, &frame)?;
+            let (_, batch) = decode(&name, span.offset as usize, &frame)?;
             for (_, record) in (span.first..=span.last.min(last)).zip(batch.records).filter(|(vn, _)| *vn >= next) {
                 if size < bytes {
                     size += record.size();

@@ -17,14 +17,12 @@ pub struct Head {
     pub salt: u32,
     /// The length of the file.
     pub size: u32,
-    /// Where the frames of the segment before it end.
-    pub previous_end: u32,
 }
 
 impl Head {
     pub fn encode(self) -> Vec<u8> {
         let mut bytes = preamble(MAGIC);
-        bytes.extend([self.salt, self.size, self.previous_end].into_iter().flat_map(u32::to_le_bytes));
+        bytes.extend([self.salt, self.size, 0].into_iter().flat_map(u32::to_le_bytes));
         bytes.extend(crc32c::crc32c(&bytes).to_le_bytes());
         bytes
     }
@@ -65,7 +63,7 @@ pub struct Scan {
 pub fn scan(file: &str, bytes: &[u8]) -> Result<Scan, DiskError> {
     check_preamble(file, MAGIC, bytes)?;
     let field = |index: usize| word(bytes, PREAMBLE + 4 * index).unwrap_or(0);
-    let head = Head { salt: field(0), size: field(1), previous_end: field(2) };
+    let head = Head { salt: field(0), size: field(1) };
     if !bytes.starts_with(&head.encode()) {
         return Err(DiskError::damaged(file, PREAMBLE as u64, "its head fails its checksum"));
     }
@@ -83,8 +81,7 @@ pub fn scan(file: &str, bytes: &[u8]) -> Result<Scan, DiskError> {
         end = next;
     }
     let used = bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
-    // The first frame is synced before the file gets its name, so it cannot be torn.
-    if frames.is_empty() || (end + ALIGN..used).step_by(ALIGN).any(is_header) {
+    if (end + ALIGN..used).step_by(ALIGN).any(is_header) {
         return Err(DiskError::damaged(file, end as u64, "a batch that was synced fails its checksum"));
     }
     Ok(Scan { head, frames, end, used })

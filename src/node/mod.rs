@@ -74,7 +74,7 @@ impl<T> Node<T> {
             last: recovered.base.at.vn + recovered.records.len() as u64,
         };
         Node {
-            snapshots: snapshots::Snapshots::new(recovered.base.at.vn),
+            snapshots: snapshots::Snapshots::new(&recovered),
             replica: Replica::new(setup, recovered),
             store: None,
             settings,

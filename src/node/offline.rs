@@ -54,10 +54,10 @@ pub fn read_backup(name: &str, input: impl Read, backends: &dyn Backends) -> Res
 }
 
 /// Makes an empty folder the start of a new history. Sites given the same `origin` must be given the same store.
-pub fn plant(folder: &dyn Folder, origin: u64, at: Freshness, store: &Store) -> io::Result<i64> {
-    let at = Freshness { term: at.term + TERM_LEAP, vn: at.vn + 1 };
+pub fn plant(folder: &dyn Folder, origin: u64, at: Freshness, store: &Store, leaps: u16) -> io::Result<i64> {
+    let at = Freshness { term: at.term + TERM_LEAP * u64::from(leaps), vn: at.vn + 1 };
     let (base, mut image) = (Base { history: HistoryId { origin, birth: 0 }, at, ruling: None }, store.image());
-    image.leap(REVISION_LEAP);
+    image.leap(REVISION_LEAP * i64::from(leaps));
     snapshot::save(folder, &snapshot::name(at.vn), &base, |out| image.write(out))?;
     Ok(image.revision())
 }

@@ -28,8 +28,10 @@ struct Download {
 }
 
 impl Snapshots {
-    pub fn new(newest: Vn) -> Snapshots {
-        Snapshots { newest, since: 0, saving: false, urgent: false, not_before: 0, served_until: 0, download: None }
+    /// The log that is already there counts, since a clean start does not apply it again.
+    pub fn new(recovered: &Recovered) -> Snapshots {
+        let (newest, since) = (recovered.base.at.vn, recovered.records.iter().map(|record| record.size() as u64).sum());
+        Snapshots { newest, since, saving: false, urgent: false, not_before: 0, served_until: 0, download: None }
     }
 
     pub fn count(&mut self, body: &Body) {

@@ -233,6 +233,10 @@ impl Replica {
     }
 
     pub(super) fn on_ask(&mut self, from: SiteId, round: Serial, known: Freshness) {
+        // A creation that a crash could still undo must not be heard of, or the others would wait for it for ever.
+        if self.standing.history.is_born() && !self.disk.standing.history.is_born() {
+            return;
+        }
         let ruling = self.history.ruling();
         let tell = Tell {
             round,
@@ -251,6 +255,9 @@ impl Replica {
             return;
         }
         self.collect_answer(from, identity, term, &tell);
+        // Even a site with no copy remembers that a history exists, so that blank holders do not start a second one.
+        self.standing.repairing |=
+            history.is_born() && tell.committed.vn > 0 && self.standing.history == HistoryId::default();
         // From a site that has promised a later term, this could be news that the present coordinator lacks.
         let adrift = self.coordinator().is_none() && history == self.standing.history && term <= self.standing.term;
         if adrift && tell.committed.vn > self.commit && self.history.has(tell.committed) {

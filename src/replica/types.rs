@@ -122,7 +122,7 @@ pub struct Standing {
     pub history: HistoryId,
     pub term: Term,
     pub vote: Option<SiteId>,
-    /// The copy replaces a damaged one, so a history exists and it must not help to create another.
+    /// The copy is blank but knows that a history exists, so it must not help to create another.
     pub repairing: bool,
 }
 

@@ -6,6 +6,9 @@
 use super::*;
 use bytes::Bytes;
 
+/// Past this many bytes sent and not yet applied, updates wait here, where a slow link cannot drop them.
+const WINDOW_BYTES: usize = 8 << 20;
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Writes {
     waiting: Vec<Write>,
@@ -30,9 +33,10 @@ impl Replica {
     }
 
     pub(super) fn dispatch_writes(&mut self) {
-        let Some(coordinator) = self.coordinator() else { return };
+        let Some(coordinator) = self.coordinator().filter(|_| !self.writes.waiting.is_empty()) else { return };
+        let mut under_way: usize = self.writes.sent.values().map(|write| write.command.len()).sum();
         let mut waiting = std::mem::take(&mut self.writes.waiting).into_iter().peekable();
-        while waiting.peek().is_some() {
+        while waiting.peek().is_some() && under_way < WINDOW_BYTES {
             let (mut commands, mut bytes) = (Vec::new(), 0);
             while let Some(write) = waiting.next_if(|_| bytes < self.tuning.message_bytes) {
                 self.writes.count += 1;
@@ -40,12 +44,14 @@ impl Replica {
                 commands.push((self.writes.count, write.command.clone()));
                 self.writes.sent.insert(self.writes.count, Write { term: self.standing.term, ..write });
             }
+            under_way += bytes;
             if coordinator == self.me {
                 self.on_forward(self.me, self.boot, commands);
             } else {
                 self.send(coordinator, Message::Forward { boot: self.boot, commands });
             }
         }
+        self.writes.waiting.extend(waiting);
     }
 
     pub(super) fn on_refuse(&mut self, boot: u64, counts: &[u64], failure: &Failure) {

@@ -19,7 +19,7 @@ pub struct Charge {
 
 impl Budget {
     pub fn for_site() -> Arc<Budget> {
-        Arc::new(Budget { used: Default::default(), limits: [20_000, 512 << 20], within: None })
+        Arc::new(Budget { used: Default::default(), limits: [20_000, 1 << 30], within: None })
     }
 
     pub fn for_connection(site: &Arc<Budget>) -> Arc<Budget> {
@@ -53,9 +53,15 @@ impl Charge {
         self.budget.levels().for_each(|budget| _ = budget.used[1].fetch_add(bytes, Relaxed));
     }
 
+    /// Gives back bytes that were added as an estimate.
+    pub fn refund(&self, bytes: usize) {
+        self.bytes.fetch_sub(bytes, Relaxed);
+        self.budget.levels().for_each(|budget| _ = budget.used[1].fetch_sub(bytes, Relaxed));
+    }
+
     /// Makes the charge last until the last of `bytes` has been sent.
-    pub fn until_sent(self: Arc<Charge>, bytes: bytes::Bytes) -> bytes::Bytes {
-        struct Held(bytes::Bytes, #[allow(dead_code)] Arc<Charge>);
+    pub fn until_sent(self, bytes: bytes::Bytes) -> bytes::Bytes {
+        struct Held(bytes::Bytes, #[allow(dead_code)] Charge);
         impl AsRef<[u8]> for Held {
             fn as_ref(&self) -> &[u8] {
                 &self.0
@@ -84,8 +90,7 @@ mod tests {
         let site = Budget::for_site();
         let (slow, other, megabyte) =
             (Budget::for_connection(&site), Budget::for_connection(&site), bytes::Bytes::from(vec![0; 1 << 20]));
-        let unsent: Vec<_> =
-            std::iter::from_fn(|| Some(Arc::new(slow.admit()?).until_sent(megabyte.clone()))).collect();
+        let unsent: Vec<_> = std::iter::from_fn(|| Some(slow.admit()?.until_sent(megabyte.clone()))).collect();
         assert_eq!(unsent.len(), 128);
         assert_eq!(std::iter::from_fn(|| other.admit()).collect::<Vec<_>>().len(), 4096);
         drop(unsent);

@@ -89,6 +89,7 @@ impl Engine {
         drop(watchers);
         let close = node.close().filter(|_| outcome.is_ok());
         log.finish().await;
+        drop(tokio::task::spawn_blocking(move || drop(log)).await);
         archive.finish().await;
         archive.jobs.extend(close);
         archive.start(Archive::run);

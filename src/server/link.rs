@@ -94,7 +94,7 @@ async fn link(site: &Site, peer: &Peer, address: &str) -> anyhow::Result<()> {
     request.metadata_mut().insert(TO, peer.name.parse()?);
     let mut client = ReplicaClient::new(channel.clone());
     let mut silence = tokio::time::timeout(2 * KEEPALIVE, client.link(request)).await??.into_inner();
-    lock(&peer.state).outgoing = Some(Outgoing { channel, frames, queued });
+    lock(&peer.state).outgoing = Some(Outgoing { address: address.to_owned(), channel, frames, queued });
     site.peers.send(SiteId::of(&peer.name), &Parcel::Ping(site.history()));
     silence.message().await?;
     Ok(())

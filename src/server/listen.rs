@@ -4,10 +4,9 @@ use super::budget::Budget;
 use super::etcd::{self, Api};
 use super::link::{self, KEEPALIVE};
 use super::{admin::Admin, site::Site, tls, web};
-use crate::proto::etcd::{cluster_server::ClusterServer, kv_server::KvServer, lease_server::LeaseServer};
+use crate::proto::etcd::{cluster_server::ClusterServer, lease_server::LeaseServer};
 use crate::proto::etcd::{maintenance_server::MaintenanceServer, watch_server::WatchServer};
 use crate::proto::own::admin_server::AdminServer;
-use http_body_util::{BodyExt, Full};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -102,7 +101,7 @@ async fn talk(
     let connection = Arc::new(connection);
     let service = hyper::service::service_fn(move |request: http::Request<hyper::body::Incoming>| {
         let connection = connection.clone();
-        async move { Ok::<_, Infallible>(route(connection, request).await) }
+        Box::pin(async move { Ok::<_, Infallible>(route(connection, request).await) })
     });
     builder.serve_connection(TokioIo::new(stream), service).await
 }
@@ -115,37 +114,9 @@ async fn route(connection: Arc<Connection>, request: http::Request<hyper::body::
     if !header("content-type").starts_with("application/grpc") {
         return Box::pin(web::serve(connection, request)).await;
     }
-    let path = request.uri().path();
-    if !path.starts_with("/etcdserverpb.KV/") {
-        return Box::pin(other_service(connection, request.map(Body::new))).await;
-    }
-    let Some(charge) = connection.budget.admit().map(Arc::new) else { return etcd::overloaded().into_http() };
-    let (is_range, counted) = (path.ends_with("/Range"), charge.clone());
-    let request = request.map(|body| {
-        body.map_frame(move |frame| {
-            counted.add(frame.data_ref().map_or(0, bytes::Bytes::len));
-            frame
-        })
-    });
-    let service = KvServer::new(Api(connection.clone())).max_decoding_message_size(MAX_MESSAGE_BYTES);
-    let Ok(response) = service.oneshot(request).await;
-    let (head, body) = as_etcd_would(response).into_parts();
-    if head.headers.contains_key(Status::GRPC_STATUS) {
-        return http::Response::from_parts(head, body);
-    }
-    if is_range && !connection.budget.has_bytes_left() {
-        return etcd::overloaded().into_http();
-    }
-    // The answer is encoded here, so that it is charged for while a slow client leaves it unread.
-    match body.collect().await {
-        Err(status) => status.into_http(),
-        Ok(whole) => {
-            let trailers = std::future::ready(whole.trailers().cloned().map(Ok));
-            http::Response::from_parts(
-                head,
-                Body::new(Full::new(charge.until_sent(whole.to_bytes())).with_trailers(trailers)),
-            )
-        }
+    match request.uri().path().starts_with("/etcdserverpb.KV/") {
+        true => etcd::unary::serve_kv(Api(connection), request).await.unwrap_or_else(Status::into_http),
+        false => Box::pin(other_service(connection, request.map(Body::new))).await,
     }
 }
 
@@ -186,10 +157,7 @@ fn as_etcd_would(response: http::Response<Body>) -> http::Response<Body> {
         .strip_prefix("Error, decoded message length too large: found ")
         .and_then(|rest| rest.split(' ').next())
     {
-        Some(size) => Status::resource_exhausted(format!(
-            "grpc: received message larger than max ({size} vs. {MAX_MESSAGE_BYTES})"
-        ))
-        .into_http(),
+        Some(size) => etcd::unary::too_large(size).into_http(),
         None if status.code() == Code::Unimplemented && status.message().is_empty() => etcd::missing("").into_http(),
         None => response,
     }

@@ -55,6 +55,7 @@ pub struct State {
 
 #[derive(Clone)]
 pub struct Outgoing {
+    pub address: String,
     pub channel: Channel,
     pub frames: mpsc::UnboundedSender<Frame>,
     pub queued: Arc<AtomicUsize>,
@@ -116,10 +117,10 @@ impl Peers {
         self.all().iter().map(|peer| (peer.name.clone(), peer.is_heard())).collect()
     }
 
-    /// The connection to a site that is heard and can be sent to.
-    pub fn channel(&self, site: SiteId) -> Option<Channel> {
+    /// The name of a site that is heard and can be sent to, and the way to it.
+    pub fn reach(&self, site: SiteId) -> Option<(String, Outgoing)> {
         let peer = self.get(site).filter(|peer| peer.is_heard() && !lock(&self.faults).cut.contains(&peer.name))?;
-        Some(lock(&peer.state).outgoing.as_ref()?.channel.clone())
+        Some((peer.name.clone(), lock(&peer.state).outgoing.clone()?))
     }
 
     pub fn broadcast(&self, parcel: &Parcel) {

@@ -4,7 +4,7 @@ use super::folder::{DataFolder, KEYSPACES};
 use crate::config::{ClusterFile, DEFAULT_KEYSPACE};
 use crate::disk::{Folder, RealFolder};
 use crate::node::offline::{self, Salvage};
-use crate::replica::HistoryId;
+use crate::replica::{HistoryId, mix};
 use crate::store::SledBackends;
 use anyhow::{Context, Result, bail};
 use std::collections::BTreeMap;
@@ -49,11 +49,12 @@ pub fn restore(
     site: &str,
     data: &Path,
     backups: &BTreeMap<String, PathBuf>,
+    generation: u16,
 ) -> Result<BTreeMap<String, i64>> {
     let mut origins = BTreeMap::new();
     for (keyspace, backup) in backups {
         cluster.keyspace(keyspace)?;
-        origins.insert(keyspace.as_str(), verify(backup)?);
+        origins.insert(keyspace.as_str(), mix(verify(backup)? ^ u64::from(generation) << 1) | 1);
     }
     let folder = DataFolder::claim(data, cluster, site)?;
     if folder.path.join(KEYSPACES).exists() {
@@ -67,8 +68,13 @@ pub fn restore(
         let read = offline::read_backup(&backup.display().to_string(), File::open(backup)?, &backends);
         let (base, store) =
             read.context("this is no Quorate backup; docs/etcd.md says how to move data over from etcd")?;
-        let revision =
-            offline::plant(&RealFolder::make(staging.join(keyspace))?, origins[keyspace.as_str()], base.at, &store)?;
+        let revision = offline::plant(
+            &RealFolder::make(staging.join(keyspace))?,
+            origins[keyspace.as_str()],
+            base.at,
+            &store,
+            generation,
+        )?;
         revisions.insert(keyspace.clone(), revision);
     }
     folder.relabel(HistoryId { origin: origins.get(DEFAULT_KEYSPACE).copied().unwrap_or(0), birth: 0 })?;
@@ -99,13 +105,18 @@ impl Recovery {
             let salvage = salvage.with_context(|| {
                 format!("keyspace {name} cannot be read; recover from another site, or restore a backup")
             })?;
-            if salvage.base.at.vn > 0 {
-                cluster.keyspace(&name)?;
+            // A copy that the new cluster has no place for here could never become its history.
+            if salvage.base.at.vn > 0
+                && cluster.keyspace(&name)?.holders.iter().any(|&holder| cluster.sites[holder].name == site)
+            {
                 keyspaces.insert(name, salvage);
             }
         }
         if keyspaces.is_empty() {
-            bail!("{} holds no copy of any keyspace; recover from another site", data.display());
+            bail!(
+                "{} holds no copy of a keyspace that the file gives to this site; recover from another site",
+                data.display()
+            );
         }
         Ok(Recovery { keyspaces, folder, _scratch: scratch })
     }
@@ -114,7 +125,7 @@ impl Recovery {
     pub fn carry_out(self) -> Result<PathBuf> {
         let (staging, origin) = (staging(&self.folder)?, fastrand::u64(1..));
         for (name, salvage) in &self.keyspaces {
-            offline::plant(&RealFolder::make(staging.join(name))?, origin, salvage.base.at, &salvage.store)?;
+            offline::plant(&RealFolder::make(staging.join(name))?, origin, salvage.base.at, &salvage.store, 1)?;
         }
         let kept = self.folder.path.join(format!("keyspaces.before-recovery-{:08x}", origin as u32));
         self.folder.relabel(HistoryId {

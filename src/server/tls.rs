@@ -70,15 +70,18 @@ impl SiteTls {
                 site_name(site)
             );
         }
-        let roots = Arc::new(roots);
+        // ring has no post-quantum key exchange, but unlike the alternative it builds with a C compiler alone.
+        #[allow(deprecated)]
+        let (roots, provider) = (Arc::new(roots), Arc::new(rustls::crypto::ring::default_provider()));
         let acceptor = |required: bool| -> Result<TlsAcceptor> {
-            let verifier = WebPkiClientVerifier::builder(roots.clone());
+            let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
             let verifier = if required { verifier } else { verifier.allow_unauthenticated() }
                 .build()
                 .with_context(|| unusable(&ca))?;
             let now = rustls::pki_types::UnixTime::now();
             verifier.verify_client_cert(&own[0], &own[1..], now).with_context(|| unusable(&certificate))?;
-            let mut config = ServerConfig::builder()
+            let mut config = ServerConfig::builder_with_provider(provider.clone())
+                .with_safe_default_protocol_versions()?
                 .with_client_cert_verifier(verifier)
                 .with_single_cert(
                     own.clone(),

@@ -100,3 +100,43 @@ fn planted_change_before_the_last_commits_is_caught() {
 fn planted_acknowledgement_before_the_sync_is_caught() {
     is_caught(Bug::AckBeforeSync);
 }
+
+fn measured(scheme: crate::quorum::Scheme, repair: u64) -> (f64, super::availability::Measurement) {
+    use super::availability::{Simulated, measure, rescaled, time_for};
+    use crate::config::{ClusterFile, write};
+    use crate::quorum::{Group, Policy, Scheme};
+    let policy = match scheme {
+        Scheme::Weighted => Policy::weighted(vec![3, 2, 1, 1], 3, 5),
+        Scheme::Acceptance => {
+            Policy::acceptance(4, &[Group::of([0, 1]), Group::of([0, 2, 3]), Group::of([1, 3])], None)
+        }
+        _ => Policy::uniform(scheme, 4, Some(1)),
+    };
+    let sites = ["a", "b", "c", "d"].map(|name| format!("[[site]]\nname = '{name}'\nmttf = '3h'\nmttr = '1h'\n"));
+    let file =
+        write::with_policy(&ClusterFile::parse(&sites.concat()).unwrap(), "default", &[0, 1, 2, 3], &policy.unwrap())
+            .unwrap();
+    let rates = rescaled(&crate::plan::rates(&file, &[0, 1, 2, 3]).unwrap().0, std::time::Duration::from_secs(repair));
+    let mut rig = Simulated::new(&write::addressed(&file).unwrap().specs().unwrap()["default"], 1);
+    (
+        crate::plan::evaluate(&file, "default").unwrap().write_availability,
+        measure(&mut rig, &rates, time_for(1000, &rates), 1).unwrap(),
+    )
+}
+
+#[test]
+fn with_slow_repairs_every_scheme_is_as_available_as_predicted() {
+    for &scheme in crate::quorum::Scheme::ALL {
+        let (predicted, measured) = measured(scheme, 3600);
+        assert!(
+            measured.admits(predicted) && measured.interval[1] - measured.interval[0] < 0.1,
+            "{scheme}: {predicted}, {measured:?}"
+        );
+    }
+}
+
+#[test]
+fn with_fast_repairs_dynamic_voting_falls_short_of_its_model() {
+    let (predicted, measured) = measured(crate::quorum::Scheme::DynamicLinear, 2);
+    assert!(measured.interval[1] < predicted, "{predicted}, {measured:?}");
+}

@@ -20,7 +20,7 @@ pub use backend::{Backend, Backends, MemoryBackends, SledBackends};
 pub use check::{MAX_REQUEST_BYTES, check_command, check_range, is_read_only, may_touch, needs_space};
 pub use image::Image;
 pub use range::{Hashable, Ranged};
-pub use watch::{StreamId, Watches};
+pub use watch::{POLL_BYTES, StreamId, Watches};
 
 use crate::proto::KeyValue;
 use bytes::Bytes;

@@ -14,7 +14,8 @@ use std::collections::{HashMap, VecDeque};
 use std::io;
 
 /// Bytes of pages read, and so roughly of events sent, in one poll. It ends only between revisions.
-const POLL_BYTES: usize = 512 << 10;
+pub const POLL_BYTES: usize = 512 << 10;
+const MAX_KEY_BYTES: usize = 4096;
 const MAX_WATCHES: usize = 100_000;
 
 pub type StreamId = u64;
@@ -95,6 +96,9 @@ impl Watches {
             end @ ([1..=255] | [_, _, ..]) if end <= &request.key[..] => Some("mvcc: watcher range is empty"),
             _ if request.watch_id != 0 && stream.watches.contains_key(&request.watch_id) => {
                 Some("mvcc: duplicate watch ID provided on the WatchStream")
+            }
+            end if request.key.len() + end.len() > MAX_KEY_BYTES => {
+                Some("a watch takes up to 4096 bytes of key and range end; watch a shorter prefix")
             }
             _ if crowded => Some("this site has its limit of 100000 watches in the keyspace; use another site"),
             _ => None,

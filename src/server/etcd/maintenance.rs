@@ -105,8 +105,9 @@ impl maintenance_server::Maintenance for Api {
                 Ok(Response::new(Box::pin(tokio_stream::wrappers::ReceiverStream::new(blobs))))
             }
             Err(Refusal::Forward(sites)) => {
-                let (channel, request) =
-                    self.onward(&keyspace, &sites, request).map_err(|why| errors::failed(Failure::NotRead(why)))?;
+                let (channel, request) = self
+                    .onward(&keyspace, &sites, request, true)
+                    .map_err(|why| errors::failed(Failure::NotRead(why)))?;
                 Ok(Response::new(Box::pin(
                     maintenance_client::MaintenanceClient::new(channel).snapshot(request).await?.into_inner(),
                 )))

@@ -4,6 +4,7 @@ mod errors;
 mod kv;
 mod lease;
 mod maintenance;
+pub mod unary;
 mod watch;
 
 pub use errors::{OUTCOME, WHY};
@@ -12,6 +13,7 @@ pub(super) use maintenance::{VERSION, hash};
 
 use super::keyspace::{Keyspace, Refusal};
 use super::listen::{Connection, Port};
+use super::peers::Outgoing;
 use super::{link, lock, site::Site};
 use crate::config::DEFAULT_KEYSPACE;
 use crate::node::{self, Reply};
@@ -80,7 +82,7 @@ impl Api {
             false => match keyspace.request(asked, request.metadata().contains_key(EXPLAIN)).await {
                 Ok(reply) => Ok(Served::Here(reply)),
                 Err(Refusal::Here(error)) => Err(errors::status(error)),
-                Err(Refusal::Forward(sites)) => match self.onward(&keyspace, &sites, request) {
+                Err(Refusal::Forward(sites)) => match self.onward(&keyspace, &sites, request, false) {
                     Ok((channel, request)) => {
                         Box::pin(self.forward(channel, path, request, writes)).await.map(Served::There)
                     }
@@ -92,19 +94,24 @@ impl Api {
         served
     }
 
-    /// The first of `sites` that is in reach, and the request to send it.
+    /// The first of `sites` that is in reach, and the request to send it. A stream gets a connection of its own,
+    /// since one that its client does not read would use up the window of a shared one.
     fn onward<Q>(
         &self,
         keyspace: &Keyspace,
         sites: &[SiteId],
         request: Request<Q>,
+        streams: bool,
     ) -> Result<(Channel, Request<Q>), String> {
         let (site, (metadata, _, message)) = (&self.0.site, request.into_parts());
         // A site with no copy may pass a read to a holder that must pass it to a fresher one.
         let hops = if metadata.get(HOPS).is_some_and(|hops| hops == "1") { "2" } else { "1" };
+        let dial = |(name, way): (String, Outgoing)| {
+            if streams { link::channel(site, &name, &way.address).ok() } else { Some(way.channel) }
+        };
         let channel = sites
             .iter()
-            .find_map(|&other| site.peers.channel(other))
+            .find_map(|&other| dial(site.peers.reach(other)?))
             .filter(|_| metadata.get(HOPS).is_none_or(|hops| hops == "1"));
         let channel = channel.ok_or_else(|| {
             let holders = lock(&keyspace.view).spec.as_ref().map(|spec| spec.holders.clone()).unwrap_or_default();

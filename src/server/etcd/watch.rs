@@ -4,8 +4,9 @@ use super::*;
 use crate::proto::etcd::{
     WatchRequest, WatchResponse, watch_client::WatchClient, watch_request::RequestUnion, watch_server,
 };
+use crate::server::budget::{Budget, Charge};
 use crate::server::keyspace::Mail;
-use crate::store::StreamId;
+use crate::store::{POLL_BYTES, StreamId};
 use std::sync::atomic::{AtomicU64, Ordering};
 use tokio::sync::mpsc;
 use tokio_stream::{Stream, StreamExt, wrappers::ReceiverStream};
@@ -14,7 +15,8 @@ use tonic::codegen::BoxStream;
 pub const HAS_LEADER: &str = "hasleader";
 const PROGRESS_EVERY: Duration = Duration::from_secs(600);
 
-type Out = mpsc::Sender<Result<WatchResponse, Status>>;
+/// Each response is charged to its connection until it is taken to be sent.
+type Out = mpsc::Sender<Result<(WatchResponse, Arc<Charge>), Status>>;
 
 impl Api {
     pub async fn watch_stream(
@@ -34,7 +36,7 @@ impl Api {
         if let Some(holders) =
             keyspace.visit(|node| Ok(node.replica().forward_to())).await.ok_or_else(|| ended.clone())?
         {
-            let (channel, request) = self.onward(&keyspace, &holders, request).map_err(|_| ended.clone())?;
+            let (channel, request) = self.onward(&keyspace, &holders, request, true).map_err(|_| ended.clone())?;
             let responses = WatchClient::new(channel)
                 .max_decoding_message_size(usize::MAX)
                 .watch(request)
@@ -43,16 +45,16 @@ impl Api {
             return Ok(Box::pin(responses.into_inner().map(move |response| response.map_err(|_| ended.clone()))));
         }
         let (id, (out, responses)) = (STREAMS.fetch_add(1, Ordering::Relaxed), mpsc::channel(2));
-        let requests = request.into_inner();
+        let (requests, budget) = (request.into_inner(), self.0.budget.clone());
         tokio::spawn(async move {
             tokio::select! {
-                _ = feed(&keyspace, id, requests, &out) => {}
+                _ = feed(&keyspace, id, requests, &out, &budget) => {}
                 () = out.closed() => {}
             }
             keyspace.post(Mail::Unsubscribe(id));
             out.send(Err(ended)).await
         });
-        Ok(Box::pin(ReceiverStream::new(responses)))
+        Ok(Box::pin(ReceiverStream::new(responses).map(|charged| charged.map(|(response, _)| response))))
     }
 }
 
@@ -62,6 +64,7 @@ async fn feed(
     id: StreamId,
     mut requests: impl Stream<Item = WatchRequest> + Unpin,
     out: &Out,
+    budget: &Arc<Budget>,
 ) -> Option<()> {
     let (waker, mut wakes) = mpsc::channel(1);
     keyspace.post(Mail::Subscribe(id, waker));
@@ -84,14 +87,23 @@ async fn feed(
         {
             keyspace.request(node::Request::Barrier, false).await.ok()?;
         }
+        let charge = loop {
+            match budget.admit() {
+                Some(charge) => break Arc::new(charge),
+                None => tokio::time::sleep(Duration::from_millis(20)).await,
+            }
+        };
+        charge.add(POLL_BYTES);
         let responses;
         (responses, more) = keyspace.visit(move |node| node.watch(id, request, tick)).await??;
         // A copy that was opened anew has forgotten this stream's watches, and must not vouch for their progress.
         if wakes.is_closed() {
             return None;
         }
+        charge.add(responses.iter().map(prost::Message::encoded_len).sum());
+        charge.refund(POLL_BYTES);
         for response in responses {
-            out.send(Ok(response)).await.ok()?;
+            out.send(Ok((response, charge.clone()))).await.ok()?;
         }
     }
 }

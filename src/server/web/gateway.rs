@@ -18,7 +18,7 @@ pub async fn serve(api: Api, call: &str, request: Request<Incoming>) -> Response
 }
 
 async fn answer(api: Api, call: &str, request: Request<Incoming>) -> Result<Response<Body>, tonic::Status> {
-    let charge = Arc::new(api.0.budget.admit().ok_or_else(etcd::overloaded)?);
+    let charge = api.0.budget.admit().ok_or_else(etcd::overloaded)?;
     let (head, body) = request.into_parts();
     let too_large = |_| {
         tonic::Status::resource_exhausted(format!(

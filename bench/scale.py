@@ -1,0 +1,123 @@
+#!/usr/bin/env python3
+"""Measures how Quorate grows with sites, keys, watchers, keyspaces and time.
+
+Usage: bench/scale.py [schemes] [keys] [watchers] [keyspaces] [apply] [soak]     Needs Linux and a release build.
+"""
+import itertools
+import json
+import shutil
+import statistics
+import subprocess
+import sys
+import time
+
+from clusters import QUORATE, Figures, Quorate, table, wait_for
+
+
+def policy(scheme: str, size: int) -> str:
+    names, most = [f"s{site}" for site in range(size)], size // 2 + 1
+    details = {
+        "weighted": f"votes = {{ {', '.join(f'{name} = 1' for name in names)} }}\nread_quorum = {most}\nwrite_quorum = {most}",
+        "acceptance": f"write_sets = {json.dumps(list(itertools.combinations(names, most)))}",
+    }
+    return f'[keyspace.default]\nscheme = "{scheme}"\n{details.get(scheme, "")}\n'
+
+
+def schemes() -> None:
+    row = table("Puts / gets a second", "3 sites", "5 sites", "9 sites")
+    for scheme in ["majority", "primary", "weighted", "acceptance", "dynamic", "dynamic-linear"]:
+        cells = []
+        for size in (3, 5, 9):
+            with Quorate(size, policy(scheme, size)) as cluster:
+                cells.append(" / ".join(f"{cluster.bench(2, '--work', work, '--keys', '1000')['per_second']:,.0f}" for work in ("put", "get")))
+        row(scheme, *cells)
+
+
+def with_keys(count: int) -> Figures:
+    with Quorate() as cluster:
+        figures = {"Filling, puts a second": cluster.bench(1, "--work", "fill", "--keys", str(count))["per_second"]}
+        # One second at a time, to tell those in which some site writes a snapshot from the rest.
+        seconds: dict[bool, list[Figures]] = {False: [], True: []}
+        while len(seconds[False]) < 5 or not seconds[True]:
+            running, saving = cluster.start_bench(1, "--keys", str(count)), False
+            while running.poll() is None:
+                saving |= any((cluster.data(site) / "keyspaces/default/snapshot.tmp").exists() for site in range(3))
+                time.sleep(0.02)
+            seconds[saving].append(cluster.finish_bench(running))
+        figures["Overwriting, puts a second"] = statistics.median(second["per_second"] for second in seconds[False])
+        figures["p99 in ms"] = statistics.median(second["p99_ms"] for second in seconds[False])
+        figures["p99 in ms, worst second with a snapshot"] = max(second["p99_ms"] for second in seconds[True])
+        revision = int(cluster.status(0)["header"]["revision"])
+        cluster.fetch(0, "/v3/kv/compaction", {"revision": revision})
+        time.sleep(3)
+        figures |= {"Memory of a site, MiB": cluster.memory_mib("VmRSS"), "Disk after compaction, MiB": cluster.disk_mib(0)}
+        for label, wiped in (("Restart after kill -9, s", False), ("Catch-up of a blank site, s", True)):
+            cluster.kill(2)
+            if wiped:
+                shutil.rmtree(cluster.data(2))
+            cluster.start(2)
+            figures[label] = wait_for(lambda: int(cluster.status(2)["header"].get("revision", 0)) == revision)
+        return figures
+
+
+def keys() -> None:
+    few, many = with_keys(100_000), with_keys(1_000_000)
+    row = table("Figure", "100,000 keys", "1,000,000 keys", "Ratio")
+    for label in few:
+        row(label, few[label], many[label], many[label] / few[label])
+
+
+def watchers() -> None:
+    rounds = []
+    for _ in range(5):
+        rounds.append([])
+        for count in ("0", "10000"):
+            with Quorate() as cluster:
+                rounds[-1].append(cluster.bench(3, "--watchers", count)["per_second"])
+    row = table("Puts a second, no watchers", "With 10,000 idle", "Ratio")
+    row(*(statistics.median(side) for side in zip(*rounds)), statistics.median(watched / plain for plain, watched in rounds))
+
+
+def keyspaces() -> None:
+    row = table("Idle keyspaces", "Share of a core for each site, %", "Memory of a site, MiB", "Disk of a site, MiB")
+    for count in (1, 100):
+        with Quorate(3, "".join(f"[keyspace.k{index}]\n" for index in range(count - 1))) as cluster:
+            wait_for(lambda: all(each["writable"] for each in json.loads(cluster.fetch(0, "/status.json"))["status"]["keyspaces"].values()))
+            time.sleep(1)
+            before = cluster.cpu_seconds()
+            time.sleep(10)
+            row(count, (cluster.cpu_seconds() - before) / 10 / 3 * 100, cluster.memory_mib("VmRSS"), cluster.disk_mib(0))
+
+
+def apply() -> None:
+    row = table("Five sites, 16 clients", "Longest gap in writes, ms", "Errors")
+    changes = {"no change": policy("dynamic-linear", 5), "to weighted": policy("weighted", 5), "without the coordinator": '[keyspace.default]\nsites = ["s4", "s3", "s2"]\n'}
+    for label, after in changes.items():
+        with Quorate(5) as cluster:
+            running = cluster.start_bench(3, "--clients", "16", "--allow-errors")
+            time.sleep(1)
+            cluster.config.write_text(cluster.config.read_text() + after)
+            subprocess.run([QUORATE, "apply", "--config", cluster.config], check=True, stdout=subprocess.DEVNULL)
+            figures = cluster.finish_bench(running)
+            row(label, figures["longest_gap_ms"], figures["errors"])
+
+
+def soak() -> None:
+    row = table("Minute", "Puts a second", "p99 in ms", "Memory, MiB", "Disk, MiB", "Takeovers so far", "Rule changes so far")
+    with Quorate(5) as cluster:
+        wait_for(lambda: json.loads(cluster.fetch(0, "/status.json"))["status"]["keyspaces"]["default"]["cardinality"] == 5)
+        time.sleep(1)
+        before = [cluster.counter(name) for name in ("takeovers", "rule_changes")]
+        for minute in range(1, 11):
+            figures = cluster.bench(60)
+            changes = (cluster.counter(name) - start for name, start in zip(("takeovers", "rule_changes"), before))
+            row(minute, figures["per_second"], figures["p99_ms"], cluster.memory_mib("VmRSS"), cluster.disk_mib(0), *changes)
+
+
+PARTS = {part.__name__: part for part in (schemes, keys, watchers, keyspaces, apply, soak)}
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(PARTS):
+        sys.exit(__doc__)
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()

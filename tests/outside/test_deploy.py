@@ -1,0 +1,110 @@
+"""The files in deploy/: the Compose cluster is run, and the others are validated."""
+import itertools
+import json
+import os
+import re
+import shutil
+import subprocess
+import threading
+import urllib.request
+
+import kubernetes_validate
+import pytest
+import yaml
+from conftest import QUORATE, ROOT, free_ports, run, until
+
+
+class Compose:
+    def __init__(self, folder):
+        self.folder, self.project, port = folder, f"quorate-check-{os.getpid()}", free_ports(6)
+        self.endpoints = ",".join(f"127.0.0.1:{port + number}" for number in range(1, 6))
+        self.settings = {**os.environ, "IMAGE": self.project, "OWNER": str(os.getuid()), "PORT_PREFIX": str(port // 10)}
+
+    def compose(self, *words):
+        program = ["docker-compose"] if shutil.which("docker-compose") else ["docker", "compose"]
+        return run(*program, "-p", self.project, "-f", "compose.yaml", *words, cwd=self.folder, env=self.settings).strip()
+
+    def quorate(self, *words):
+        return run(QUORATE, *words, "--config", "cluster.toml", "--endpoints", self.endpoints, cwd=self.folder)
+
+    def settles_on(self, sites):
+        def settled():
+            now = json.loads(self.quorate("status", "--json"))["keyspaces"]["default"]
+            return now["writable"] and not now["changing"] and [copy["site"] for copy in now["copies"] if copy["role"] in ("coordinator", "update site")] == list(sites)
+
+        until(settled)
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    cluster = Compose(shutil.copytree(ROOT / "deploy/compose", tmp_path / "compose", ignore=shutil.ignore_patterns("certs")))
+    run(ROOT / "deploy/build-image", QUORATE, cluster.project)
+    run(QUORATE, "certs", "--config", "cluster.toml", cwd=cluster.folder)
+    try:
+        cluster.compose("up", "-d")
+        yield cluster
+    finally:
+        print(cluster.compose("logs", "--tail", "30"))
+        cluster.compose("down", "--volumes")
+        run("docker", "rmi", cluster.project)
+
+
+def test_the_compose_cluster_loses_no_write_through_failures_a_new_policy_and_restarts(cluster):
+    cluster.settles_on("abcde")
+    acknowledged, stop = [], threading.Event()
+
+    def write():
+        for number in itertools.takewhile(lambda _: not stop.is_set(), itertools.count()):
+            try:
+                cluster.quorate("put", f"key/{number}", "1")
+                acknowledged.append(f"key/{number}")
+            except AssertionError:
+                pass
+
+    def serves_with(sites):
+        cluster.settles_on(sites)
+        count = len(acknowledged)
+        until(lambda: len(acknowledged) > count + 2)
+
+    writer = threading.Thread(target=write)
+    writer.start()
+    try:
+        network, first = f"{cluster.project}_default", cluster.compose("ps", "-q", "a")
+        run("docker", "network", "disconnect", network, first)
+        serves_with("bcde")
+        for site, left in (("b", "cde"), ("c", "de")):
+            cluster.compose("kill", site)
+            serves_with(left)
+        run("docker", "network", "connect", "--alias", "a", network, first)
+        cluster.compose("start", "b", "c")
+        serves_with("abcde")
+
+        run(QUORATE, "plan", "votes", "cluster.toml", "--read-fraction", "0.9", "--out", "planned.toml", cwd=cluster.folder)
+        assert "-> weighted" in cluster.quorate("apply", "planned.toml")
+        for site in "abcde":
+            cluster.compose("restart", site)
+            serves_with("abcde")
+    finally:
+        stop.set()
+        writer.join()
+    assert set(acknowledged) <= {found["key"] for found in json.loads(cluster.quorate("get", "key/", "--prefix", "--json"))["kvs"]}
+
+
+def test_the_kubernetes_manifests_fit_the_schema_and_hold_a_sound_cluster_file(tmp_path):
+    manifests = list(yaml.safe_load_all((ROOT / "deploy/kubernetes.yaml").read_text()))
+    for manifest in manifests:
+        kubernetes_validate.validate(manifest, "1.32", strict=True)
+    (tmp_path / "cluster.toml").write_text(manifests[0]["data"]["cluster.toml"])
+    assert "site-quorate-2" in run(QUORATE, "certs", "--config", tmp_path / "cluster.toml")
+
+
+def test_the_systemd_unit_is_sound(tmp_path):
+    (tmp_path / "quorate@a.service").write_text((ROOT / "deploy/quorate@.service").read_text().replace("/usr/local/bin/quorate", QUORATE))
+    checked = subprocess.run(["systemd-analyze", "verify", tmp_path / "quorate@a.service"], capture_output=True, text=True)
+    assert checked.returncode == 0 and "quorate@a" not in checked.stderr, checked.stderr
+
+
+def test_the_alert_rules_parse_and_name_metrics_that_exist(dev):
+    assert "SUCCESS: 7 rules" in run("promtool", "check", "rules", ROOT / "deploy/alerts.yaml")
+    metrics = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://{dev.endpoints['a']}/metrics").read().decode()
+    assert set(re.findall(r"quorate_\w+", (ROOT / "deploy/alerts.yaml").read_text())) <= set(re.findall(r"^quorate_\w+", metrics, re.M))

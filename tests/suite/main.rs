@@ -1,0 +1,21 @@
+//! Tests of the built program, on real processes. Those marked `ignore` need etcd, and `.ci/run` runs them.
+
+mod apply;
+mod backup;
+mod commands;
+mod etcd_comparison;
+mod faults;
+mod folders;
+mod formats;
+mod keyspaces;
+mod leases_and_watches;
+mod limits;
+mod papers;
+mod planned;
+#[path = "../../src/proto.rs"]
+#[allow(unused_imports)]
+mod proto;
+mod schemes;
+mod support;
+mod tls;
+mod web;
