@@ -73,9 +73,8 @@ pub fn run(args: Args) -> Result<()> {
     tell(&title);
     let outcome = chaos::run(&mut cluster, &args.keyspace, &programme, clients, args.check_limit, &tell);
     let totals @ [reads, writes, refused, unknown] = outcome.timeline.totals();
-    let violation = outcome
-        .violation
-        .or((writes == 0).then(|| "no write was acknowledged, so nothing is shown; run for longer".to_owned()));
+    let violation = outcome.violation.or((writes == 0 && args.scenario.is_none())
+        .then(|| "no write was acknowledged, so nothing is shown; run for longer".to_owned()));
     let counts: Vec<String> = totals.iter().zip(ENDINGS).map(|(count, (name, _))| format!("{count} {name}")).collect();
     let counts = format!(
         "{}; {} watch events and {} expired leases checked.",

@@ -105,10 +105,10 @@ impl Target {
         let connected = tokio::time::timeout(GREETING, endpoint.connect())
             .await
             .map_err(|_| unreachable("it does not answer".to_owned()))?;
-        let keyspace =
+        let keyspace: tonic::metadata::AsciiMetadataValue =
             keyspace.parse().map_err(|_| Error::Refused(format!("{keyspace:?} is no name of a keyspace")))?;
         let channel = connected.map_err(|error| unreachable(root_cause(&error)))?;
-        Ok(Client { channel, address: self.address.clone(), keyspace: Some(keyspace).filter(|name| name != "") })
+        Ok(Client { channel, address: self.address.clone(), keyspace: Some(keyspace).filter(|name| !name.is_empty()) })
     }
 }
 

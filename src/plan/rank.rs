@@ -49,7 +49,15 @@ pub fn rank(cluster: &ClusterFile, goal: Goal, progress: &mut dyn FnMut(u64)) ->
     let mut best_first = as_listed.clone();
     best_first.sort_by(|&a, &b| model.sites[a].down().total_cmp(&model.sites[b].down()));
     let (mut candidates, mut notes): (Vec<Candidate>, Vec<String>) = Default::default();
-    for &scheme in Scheme::ALL {
+    // Among equals the earlier wins. A tie-break costs nothing, and helps when the network splits evenly.
+    for scheme in [
+        Scheme::Majority,
+        Scheme::Primary,
+        Scheme::Weighted,
+        Scheme::Acceptance,
+        Scheme::DynamicLinear,
+        Scheme::Dynamic,
+    ] {
         let mut candidate = || -> Result<Candidate, PlanError> {
             let (holders, policy) = match scheme {
                 Scheme::Weighted => {

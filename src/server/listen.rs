@@ -1,5 +1,6 @@
 //! Accepting connections, and sending each request to its service.
 
+use super::authority::Mender;
 use super::budget::Budget;
 use super::etcd::{self, Api};
 use super::link::{self, KEEPALIVE};
@@ -103,7 +104,7 @@ async fn talk(
         let connection = connection.clone();
         Box::pin(async move { Ok::<_, Infallible>(route(connection, request).await) })
     });
-    builder.serve_connection(TokioIo::new(stream), service).await
+    builder.serve_connection(TokioIo::new(Mender::new(stream)), service).await
 }
 
 async fn route(connection: Arc<Connection>, request: http::Request<hyper::body::Incoming>) -> http::Response<Body> {

@@ -1,6 +1,7 @@
 //! One site as a process: the tokio and tonic shell that carries out what its copies decide.
 
 pub mod admin;
+mod authority;
 mod budget;
 pub mod certs;
 mod copy;

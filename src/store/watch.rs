@@ -16,6 +16,7 @@ use std::io;
 /// Bytes of pages read, and so roughly of events sent, in one poll. It ends only between revisions.
 pub const POLL_BYTES: usize = 512 << 10;
 const MAX_KEY_BYTES: usize = 4096;
+const OVERTAKEN_KEPT: usize = 1000;
 const MAX_WATCHES: usize = 100_000;
 
 pub type StreamId = u64;
@@ -33,9 +34,17 @@ pub struct Watches {
 struct Stream {
     watches: BTreeMap<i64, Watch>,
     next_id: i64,
+    /// The latest watches that a compaction ended. As in etcd, their ids stay taken until the client cancels them.
+    overtaken: VecDeque<i64>,
     behind: VecDeque<i64>,
     replies: Vec<WatchResponse>,
     progress_asked: bool,
+}
+
+impl Stream {
+    fn has(&self, watch_id: i64) -> bool {
+        self.watches.contains_key(&watch_id) || self.overtaken.contains(&watch_id)
+    }
 }
 
 struct Watch {
@@ -94,7 +103,7 @@ impl Watches {
         let refusal = match &request.range_end[..] {
             _ if request.start_revision < 0 => Some("etcdserver: mvcc: required revision has been compacted"),
             end @ ([1..=255] | [_, _, ..]) if end <= &request.key[..] => Some("mvcc: watcher range is empty"),
-            _ if request.watch_id != 0 && stream.watches.contains_key(&request.watch_id) => {
+            _ if request.watch_id != 0 && stream.has(request.watch_id) => {
                 Some("mvcc: duplicate watch ID provided on the WatchStream")
             }
             end if request.key.len() + end.len() > MAX_KEY_BYTES => {
@@ -114,7 +123,7 @@ impl Watches {
         }
         let mut watch_id = request.watch_id;
         if watch_id == 0 {
-            watch_id = (stream.next_id..).find(|id| !stream.watches.contains_key(id)).unwrap_or_default();
+            watch_id = (stream.next_id..).find(|&id| !stream.has(id)).unwrap_or_default();
             stream.next_id = watch_id + 1;
         }
         stream.replies.push(WatchResponse { created: true, ..response(watch_id, revision) });
@@ -128,8 +137,14 @@ impl Watches {
 
     fn cancel(&mut self, id: StreamId, reply: WatchResponse) {
         let (watch_id, stream) = (reply.watch_id, self.streams.entry(id).or_default());
+        let (known, overtaken) = (stream.has(watch_id), reply.compact_revision > 0);
+        stream.replies.extend(known.then_some(reply));
+        stream.overtaken.retain(|&other| other != watch_id);
+        if overtaken {
+            stream.overtaken.push_front(watch_id);
+            stream.overtaken.truncate(OVERTAKEN_KEPT);
+        }
         if let Some(watch) = stream.watches.remove(&watch_id) {
-            stream.replies.push(reply);
             self.unlist(id, watch_id, &watch);
         }
     }

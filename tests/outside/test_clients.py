@@ -52,7 +52,7 @@ def test_etcdctl_locks_and_elects_in_turn(dev, background):
 
 def test_a_snapshot_saved_by_etcdctl_restores(dev, tmp_path, background):
     run(*etcdctl(dev, "a", "put", "k", "saved"))
-    run(*etcdctl(dev, "b", "snapshot", "save", tmp_path / "saved.db"))
+    run("etcdctl", "--endpoints", f"http://{dev.endpoints['b']}", "snapshot", "save", tmp_path / "saved.db")
     port = free_ports(2)
     (tmp_path / "one.toml").write_text(f'[[site]]\nname = "x"\nclient = "127.0.0.1:{port}"\npeer = "127.0.0.1:{port + 1}"\n[tls]\nfolder = "certs"\n')
     place = ["--config", tmp_path / "one.toml", "--site", "x", "--data", tmp_path / "x"]

@@ -42,6 +42,7 @@ def test_the_dev_page_breaks_and_mends_the_cluster_and_outlives_its_own_site(bro
     shows(browser, "cut off", "shrank to update sites b, c, d (SC 3)")
     click(browser, "[data-command=put]")
     shows(browser, "stored through")
+    until(lambda: browser.find_element(By.ID, "sites").text.count("✗") == 11)
     photograph(browser, "status")
 
     click(browser, "[aria-label='kill b']")

@@ -100,7 +100,7 @@ fn bad_files_and_arguments_are_refused_with_the_cause() {
             "f.toml:11: the quorums do not intersect: {a} could read while {b} writes",
         ),
         ("colour = 1", "plan f.toml", "f.toml:7: "),
-        ("[[link]]\nbetween = ['a', 'z']", "plan acceptance f.toml", "f.toml:8: there is no site \"z\""),
+        ("[[link]]\nbetween = ['a', 'z']", "plan acceptance f.toml", "f.toml:8: between: there is no site \"z\""),
         ("[[site]]\nname = 'c'\navailability = nan", "plan f.toml", "f.toml:9: "),
         ("[[site]]\nname = 'c'\navailability = 1.5", "plan f.toml", "outside 0..1"),
         ("[[site]]\nname = 'c'", "plan f.toml", "site c has no figures"),
