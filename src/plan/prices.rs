@@ -28,7 +28,13 @@ pub(super) fn parse(file: &str, text: &str) -> Result<Vec<ServerType>, ConfigErr
             || line.starts_with('#')
             || line.to_lowercase().starts_with("sep=")
     };
-    let head = text.lines().find(|line| !is_filler(line)).unwrap_or("");
+    // Titles may stand above the row that names the columns.
+    let is_head = |line: &str| {
+        COLUMNS.iter().all(|names| names.iter().any(|name| line.to_lowercase().contains(name)))
+            && line.contains([',', ';', '\t', '|'])
+    };
+    let lines = || text.lines().enumerate().filter(|(_, line)| !is_filler(line));
+    let (above, head) = lines().find(|(_, line)| is_head(line)).or(lines().next()).unwrap_or((0, ""));
     let delimiter = [b'|', b'\t', b';', b',']
         .into_iter()
         .max_by_key(|&mark| head.bytes().filter(|&byte| byte == mark).count())
@@ -44,11 +50,10 @@ pub(super) fn parse(file: &str, text: &str) -> Result<Vec<ServerType>, ConfigErr
         let record = record.map_err(|error| ConfigError::new(file, None, format!("it is not CSV: {error}")))?;
         let start = record.position().map_or(0, |position| position.byte() as usize);
         let blank_lines = text.as_bytes()[start..].iter().take_while(|&&byte| byte == b'\n').count();
-        let error = |why: String| {
-            ConfigError::new(file, record.position().map(|position| position.line() as usize + blank_lines), why)
-        };
+        let line = record.position().map_or(0, |position| position.line() as usize + blank_lines);
+        let error = |why: String| ConfigError::new(file, Some(line), why);
         let cells: Vec<&str> = record.iter().map(|cell| cell.trim_matches('"')).collect();
-        if is_filler(&cells.concat()) {
+        if line <= above || is_filler(&cells.concat()) {
             continue;
         }
         let Some(([name, availability, price], percent, width)) = columns else {
@@ -61,6 +66,12 @@ pub(super) fn parse(file: &str, text: &str) -> Result<Vec<ServerType>, ConfigErr
                 "this row has {} cells and the header {width}; quote any cell that holds a separator",
                 cells.len()
             )));
+        }
+        match (cells[name].to_lowercase().as_str(), cells[availability]) {
+            // A row of units, or a sum.
+            ("" | "total" | "sum", "") => continue,
+            ("", _) => return Err(error("this row has no name; give each type of server one".to_owned())),
+            _ => {}
         }
         let availability =
             format!("{}{}", cells[availability], if percent && !cells[availability].ends_with('%') { "%" } else { "" });

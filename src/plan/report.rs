@@ -124,7 +124,7 @@ fn by_fleet_size(model: &Model, goal: Goal) -> Figure {
     };
     let caption = format!(
         "The least cost of like servers that reach {:.2} nines, after Chang and Yuan (1999), if a server of availability p costs p / (1 - p). \
-         `quorate plan cost` takes real prices.",
+         The command quorate plan cost takes real prices.",
         nines(down)
     );
     (

@@ -18,6 +18,8 @@ pub struct Progress {
     /// It is not worth waiting for as a second copy.
     pub lagging: bool,
     pub leaving: bool,
+    /// When the rule, or an operator's wish, last named it.
+    listed_at: Millis,
     next: Vn,
     epoch: u64,
     told_commit: Vn,
@@ -27,7 +29,7 @@ pub struct Progress {
 
 impl Progress {
     pub fn answering(identity: Identity, next: Vn, now: Millis) -> Progress {
-        Progress { identity, next, acked_at: now, answering: true, ..Progress::default() }
+        Progress { identity, next, acked_at: now, listed_at: now, answering: true, ..Progress::default() }
     }
 
     fn has_room(&self, tuning: &Tuning) -> bool {
@@ -41,14 +43,18 @@ impl Replica {
         let (Role::Coordinator(coordinator), Some(ruling)) = (&mut self.role, self.history.ruling()) else { return };
         let wanted = coordinator.wanted.iter().flat_map(|(spec, _)| spec.holders.iter().map(|name| SiteId::of(name)));
         let sites: BTreeSet<SiteId> = ruling.charter.holders().chain(wanted).filter(|&site| site != self.me).collect();
-        coordinator.followers.retain(|site, _| sites.contains(site));
+        // A site that is removed is fed a little longer, so that it learns of that and of the fate of its updates.
+        coordinator
+            .followers
+            .retain(|site, progress| sites.contains(site) || self.now - progress.listed_at < self.tuning.silence);
         for site in sites {
-            coordinator.followers.entry(site).or_insert_with(|| Progress {
+            let progress = coordinator.followers.entry(site).or_insert_with(|| Progress {
                 next: self.history.last().vn.max(coordinator.first),
                 acked_at: self.now,
                 awaited: !self.presence.is_closed(site),
                 ..Progress::default()
             });
+            progress.listed_at = self.now;
         }
     }
 

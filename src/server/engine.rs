@@ -140,7 +140,8 @@ impl Engine {
             Mail::Event(event) => self.node.handle(event)?,
             Mail::Request(request, explain, caller) => {
                 let replica = self.node.replica();
-                let stays = replica.coordinator().is_some() || matches!(request, Request::Hash(_));
+                let listed = replica.ruling().is_some_and(|ruling| ruling.charter.lists(replica.me()));
+                let stays = (listed && replica.coordinator().is_some()) || matches!(request, Request::Hash(_));
                 match (!stays).then(|| replica.forward_to()).flatten() {
                     Some(holders) => drop(caller.send(Err(Refusal::Forward(holders)))),
                     None => self.node.request(caller, request, explain)?,

@@ -243,3 +243,19 @@ fn a_lease_renewed_elsewhere_outlives_a_stalled_coordinator() {
     world.run_for(12_000);
     assert_eq!(world.get(0, "held"), None);
 }
+
+#[test]
+fn a_site_that_is_being_removed_learns_the_fate_of_its_updates() {
+    let mut world = started(7, pure(3));
+    let without_c = std::sync::Arc::new(spec_of(3, pure(2)));
+    world.act(0, |node| node.handle(crate::node::Event::Want(without_c)));
+    let mut sent = 0;
+    while world.replica(2).unwrap().ruling().unwrap().charter.lists(world.sites[2].id) {
+        sent += 1;
+        world.request(2, sent, put_request("x", "1", 0));
+        world.run_for(1);
+        assert!(sent < 1000);
+    }
+    world.run_for(6000);
+    assert_eq!(world.replies.iter().filter(|reply| reply.1.is_ok()).count() as u64, sent);
+}

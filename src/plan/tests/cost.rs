@@ -49,6 +49,7 @@ fn price_lists_read_alike_however_they_were_saved() {
     for saved in [
         "Price (USD), Name ,Availability,Notes\n\"$1,200.50\",small,99%,\n\n\"9,000\",big,99.99%,\"a, b\"\n,,,\n",
         "sep=;\nType;Availability %;Cost\nsmall;99;1.200,50 €\nbig;99,99;9000\n",
+        "Server prices, 2026\n\nname;availability;price\n;;EUR\nsmall;0.99;1200,5\nbig;0.9999;9000\nTotal;;10200,5\n",
         "# prices\nserver\tuptime\tprice\nsmall\t0.99\t1200.50\nbig\t0.9999\t9 000\n",
     ] {
         assert_eq!(parse("f", saved).unwrap(), clean);
