@@ -62,11 +62,14 @@ pub enum Step {
 
 pub fn read(path: &std::path::Path, cluster: &ClusterFile) -> Result<Vec<(usize, Step)>, ConfigError> {
     let (file, text) = (path.display().to_string(), text::read(path)?);
+    let help = format!("{HELP}\n{MORE_HELP}");
     let lines = (1..)
         .zip(text.lines().map(|line| line.split('#').next().unwrap_or("").trim()))
         .filter(|(_, line)| !line.is_empty());
     let step = |(number, line): (usize, &str)| {
-        Step::parse(line, cluster).map(|step| (number, step)).map_err(|why| ConfigError::new(&file, Some(number), why))
+        Step::parse(line, cluster, &help)
+            .map(|step| (number, step))
+            .map_err(|why| ConfigError::new(&file, Some(number), why))
     };
     let steps: Vec<(usize, Step)> = lines.map(step).collect::<Result<_, _>>()?;
     if steps.is_empty() {
@@ -76,7 +79,8 @@ pub fn read(path: &std::path::Path, cluster: &ClusterFile) -> Result<Vec<(usize,
 }
 
 impl Step {
-    pub fn parse(line: &str, cluster: &ClusterFile) -> Result<Step, String> {
+    /// `help` is shown after a line that is no command.
+    pub fn parse(line: &str, cluster: &ClusterFile, help: &str) -> Result<Step, String> {
         let line = line.to_lowercase().replace(',', " ").replace('|', " | ");
         let words: Vec<&str> = line.split_whitespace().collect();
         let site = |name: &&str| cluster.site_index(name).map(|site| cluster.sites[site].name.clone());
@@ -113,7 +117,7 @@ impl Step {
             }
             _ => {
                 return Err(format!(
-                    "{:?} is no command; these are:\n{HELP}\n{MORE_HELP}",
+                    "{:?} is no command; these are:\n{help}",
                     words.join(" ").chars().take(80).collect::<String>()
                 ));
             }

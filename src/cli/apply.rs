@@ -45,6 +45,10 @@ pub async fn run(mut args: Args) -> Result<()> {
     if !args.json {
         steps.iter().for_each(|step| show(&cluster, step));
     }
+    steps
+        .iter()
+        .filter_map(|step| Some(format!("warning: keyspace {}: {}.", step.keyspace, step.warning.as_ref()?)))
+        .for_each(|line| super::warn(&line));
     if !args.dry_run || steps.iter().any(|step| step.obstacle.is_some()) {
         apply::carry_out(&args.connect.targets()?, &steps, args.timeout).await?;
     }
@@ -81,7 +85,7 @@ fn show(cluster: &ClusterFile, step: &Step) {
     changes(step).iter().for_each(|change| say!("  {change}"));
     for (when, spec) in step.before.iter().map(|spec| ("before", spec)).chain([("after", &step.after)]) {
         let availability = evaluate_spec(cluster, spec).map_or(
-            "availability unknown, as the file lacks figures for it".to_owned(),
+            "availability unknown (it needs mttf and mttr for every site)".to_owned(),
             |figures| {
                 let (writes, reads) = (figures.write_unavailability, figures.read_unavailability);
                 let model = if figures.whole_model { "" } else { ", ignoring zones and links" };

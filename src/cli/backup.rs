@@ -10,8 +10,11 @@ pub const ENDING: &str = ".backup";
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The folder to write KEYSPACE.backup files in. An older file is replaced only by a whole new one
+    /// The folder to write KEYSPACE.backup files in
     folder: PathBuf,
+    /// Replace earlier backups in that folder, each only once the new one is whole
+    #[arg(long)]
+    replace: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -22,6 +25,14 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<()> {
     let (status, targets) = (Status::of(&args.connect.reports().await?), args.connect.targets()?);
     anyhow::ensure!(!status.keyspaces.is_empty(), "no site has a keyspace open; see `quorate status`");
+    if let Some(earlier) = status
+        .keyspaces
+        .keys()
+        .map(|name| args.folder.join(format!("{name}{ENDING}")))
+        .find(|path| path.exists() && !args.replace)
+    {
+        anyhow::bail!("{} is an earlier backup; choose a new folder, or pass --replace", earlier.display());
+    }
     std::fs::create_dir_all(&args.folder)
         .with_context(|| format!("cannot make the folder {}", args.folder.display()))?;
     let (mut saved, mut failed) = (serde_json::Map::new(), Vec::new());

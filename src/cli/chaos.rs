@@ -62,6 +62,8 @@ pub fn run(args: Args) -> Result<()> {
         Some(path) => (Programme::Scripted(script::read(path, &file)?), format!("scenario {}", path.display())),
         None => (Programme::Random { seed, length: args.seconds }, format!("seed {seed}")),
     };
+    // Found out now, a path that cannot be written does not cost the run.
+    super::save(&args.report, &crate::html::page("Chaos run", "<p>This run has not finished.</p>"))?;
     let (mut cluster, clients) = (start()?, args.clients.map_or(2 * file.sites.len(), usize::from));
     let title =
         format!("Chaos with {clients} clients, {title}, on {}.", cluster.file().specs()?[&args.keyspace].describe());

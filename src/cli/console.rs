@@ -40,7 +40,8 @@ fn attempt(cluster: &mut Cluster, line: &str) -> Result<String> {
         })?,
         ["get", key] => cluster.get(&site(cluster)?, key)?.unwrap_or("(no such key)".to_owned()),
         ["put" | "get", ..] => anyhow::bail!("write `put KEY VALUE` or `get KEY`"),
-        _ => Step::parse(line, cluster.file())
+        [word @ ("del" | "watch"), ..] => anyhow::bail!("use `quorate {word}` in another terminal"),
+        _ => Step::parse(line, cluster.file(), &format!("{HELP}\n{}", script::HELP))
             .map_err(anyhow::Error::msg)?
             .perform(cluster, DEFAULT_KEYSPACE)
             .map(|()| "done".to_owned())?,

@@ -76,18 +76,16 @@ pub fn run(args: Args) -> Result<()> {
 
 fn greet(cluster: &Cluster) -> Result<()> {
     let (first, config) = (cluster.endpoint(&cluster.file().sites[0].name)?, cluster.config_path());
+    let all: Vec<String> = cluster.targets().into_iter().map(|target| target.address).collect();
+    let last = cluster.file().site_names().pop().unwrap_or_default();
     let quoted = config.display().to_string().replace('\'', "'\\''");
     say!("{}", cluster.status()?);
     say!("The cluster is ready. See it at http://{first}/\n");
     say!("In another terminal, try:");
     say!("  export QUORATE_CONFIG='{quoted}'");
     say!("  quorate put colour red --explain");
-    say!("  etcdctl --endpoints {first} get colour\n");
-    say!(
-        "Here, try `kill {}`, `put colour blue` and `status`:\n{HELP}\n{}",
-        cluster.file().sites[0].name,
-        crate::chaos::script::HELP
-    );
+    say!("  etcdctl --endpoints {} get colour\n", all.join(","));
+    say!("Here, try `kill {last}`, `put colour blue` and `status`:\n{HELP}\n{}", crate::chaos::script::HELP);
     Ok(())
 }
 

@@ -49,6 +49,10 @@ pub fn run(args: Args) -> Result<()> {
     {
         say!("Restored keyspace {keyspace}. It starts at revision {revision}, so that watchers start over.");
     }
+    say!(
+        "If the cluster that this replaces was itself restored after this backup was taken, restore with --generation {} instead.",
+        args.generation + 1
+    );
     super::recover::next_steps(&cluster, &site, |keyspace| backups.contains_key(keyspace));
     Ok(())
 }

@@ -93,7 +93,7 @@ pub fn run(args: Args) -> Result<()> {
         say!(
             "{}",
             table(
-                &["Path", "Times", "Seeds"],
+                &["Situation exercised", "Times", "In seeds"],
                 totals.iter().map(|(path, [times, seeds])| vec![
                     (*path).to_owned(),
                     times.to_string(),

@@ -26,9 +26,10 @@ pub async fn run(args: Args) -> Result<()> {
     loop {
         match follow(&args, &client, &mut next).await? {
             refusal @ Error::Refused(_) => bail!(refusal),
-            cause if told.replace(next) != Some(next) => {
-                super::warn(&format!("the watch broke off and will resume: {cause}"))
-            }
+            _ if told.replace(next) != Some(next) => super::warn(&format!(
+                "lost {}; the watch resumes from revision {next} as soon as a site serves",
+                client.address
+            )),
             _ => {}
         }
         tokio::time::sleep(std::time::Duration::from_millis(300)).await;

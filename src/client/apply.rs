@@ -18,6 +18,8 @@ pub struct Step {
     pub after: Arc<Spec>,
     /// Why it must not begin now.
     pub obstacle: Option<String>,
+    /// What the sites that are down mean for the new rule.
+    pub warning: Option<String>,
 }
 
 /// The keyspace's settings, and whether the rule that holds them is committed and no longer joint.
@@ -55,7 +57,15 @@ pub fn steps(cluster: &ClusterFile, reports: &[Report]) -> Result<Vec<Step>> {
                 )
             }),
         };
-        Step { keyspace, before, after: Arc::new(after), obstacle }
+        let fatal = Rule::entering(after.policy.clone(), live).fatal_groups(Access::Coordinate, live, 1).pop();
+        let warning = fatal.filter(|_| obstacle.is_none() && live.len() < after.holders.len()).map(|fatal| {
+            format!(
+                "no answer from {}. Until then the new rule is weaker than shown: losing {} would stop writes",
+                absent.join(", "),
+                fatal.names(&after.holders).join("+")
+            )
+        });
+        Step { keyspace, before, after: Arc::new(after), obstacle, warning }
     };
     Ok(cluster.specs()?.into_iter().filter(|(keyspace, spec)| !is_done(reports, keyspace, spec)).map(step).collect())
 }

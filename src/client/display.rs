@@ -16,6 +16,16 @@ pub fn alternatives(groups: &[Vec<String>]) -> String {
     shown.join(" or ") + if groups.len() > SHOWN { " or others" } else { "" }
 }
 
+/// `any 3 of a, b, c, d, e`, if many groups of one size are all that their sites can form.
+fn any_of(groups: &[Vec<String>]) -> Option<String> {
+    let (sites, size): (std::collections::BTreeSet<&str>, usize) =
+        (groups.iter().flatten().map(String::as_str).collect(), groups.first()?.len());
+    let possible =
+        (0..size).try_fold(1usize, |ways, chosen| Some(ways.checked_mul(sites.len() - chosen)? / (chosen + 1)))?;
+    (groups.len() > 3 && groups.len() == possible)
+        .then(|| format!("any {size} of {}", Vec::from_iter(sites).join(", ")))
+}
+
 fn cell(value: Option<impl Display>) -> String {
     value.map_or("-".to_owned(), |value| value.to_string())
 }
@@ -55,7 +65,11 @@ impl Display for KeyspaceStatus {
         ] {
             writeln!(f, "{what}: {}, {reason}", if possible { "yes" } else { "NO" })?;
             if !fatal.is_empty() && (what == "Writes" || *fatal != self.fatal_to_writes) {
-                writeln!(f, "  They stop on the sudden loss of {}", alternatives(fatal))?;
+                writeln!(
+                    f,
+                    "  They stop on the sudden loss of {}",
+                    any_of(fatal).unwrap_or_else(|| alternatives(fatal))
+                )?;
             }
         }
         Ok(())
@@ -69,6 +83,10 @@ impl Display for Status {
         };
         writeln!(f, "Sites: {}", self.sites.iter().map(site).collect::<Vec<String>>().join(", "))?;
         self.troubles.iter().try_for_each(|trouble| writeln!(f, "Trouble: {trouble}"))?;
-        self.keyspaces.iter().try_for_each(|(name, keyspace)| write!(f, "\nKeyspace {name}: {keyspace}"))
+        self.keyspaces.iter().try_for_each(|(name, keyspace)| write!(f, "\nKeyspace {name}: {keyspace}"))?;
+        writeln!(
+            f,
+            "\nVN: a copy's version number. SC: how many update sites it counts. DS: the site that breaks a tie."
+        )
     }
 }

@@ -86,6 +86,11 @@ impl Target {
                 .iter()
                 .find(|[_, key]| std::fs::File::open(key).is_ok())
                 .map(|[certificate, key]| (&**certificate, &**key));
+            let folder = settings.folder.display();
+            anyhow::ensure!(
+                !settings.require_client_certs || own.or(at_hand).is_some(),
+                "this cluster requires client certificates, and {folder} has no readable client.key or admin.key; copy a pair there, or pass --cert and --key"
+            );
             tls::client_config(&settings.folder.join("ca.pem"), own.or(at_hand))
         });
         let config = config.transpose()?;
@@ -163,7 +168,7 @@ where
                 Ok(Err(Error::Unknown(why))) => {
                     let cause = why.trim_start_matches("outcome unknown: ");
                     Err(Error::Unavailable(format!(
-                        "at {}, {cause} (if it uses TLS, check the certificates)",
+                        "at {}, {cause} (under TLS this needs --cacert, and perhaps a client certificate by --cert and --key)",
                         target.address
                     )))
                 }
@@ -180,7 +185,7 @@ fn none_answers(errors: Vec<Error>) -> Error {
     let refusal = errors.into_iter().find(|error| matches!(error, Error::Refused(_)));
     refusal.unwrap_or_else(|| {
         Error::Unavailable(format!(
-            "no site answers: {}; start one with `quorate dev`, or name one with --endpoints or --config",
+            "no site answers: {}. Check that they run; --config or --endpoints names other sites to ask",
             causes.join("; ")
         ))
     })

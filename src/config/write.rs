@@ -109,7 +109,7 @@ pub fn save(path: &std::path::Path, text: &str) -> std::io::Result<()> {
     if found.as_ref().is_some_and(|found| !found.is_file()) {
         return std::fs::write(path, text);
     }
-    let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(&path))?;
+    let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(&path)).map_err(|error| error.kind())?;
     std::io::Write::write_all(&mut file, text.as_bytes())?;
     file.as_file()
         .set_permissions(found.map_or(std::fs::Permissions::from_mode(0o644), |found| found.permissions()))?;

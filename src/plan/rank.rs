@@ -103,13 +103,27 @@ pub fn rank(cluster: &ClusterFile, goal: Goal, progress: &mut dyn FnMut(u64)) ->
             notes.push(note.clone());
         }
     }
-    Ok(Ranking { explanation: explain(&ranking[0], &majority), ranking, not_comparable, notes })
+    let mut explanation = explain(&ranking[0], &majority);
+    if ranking.iter().all(|candidate| !candidate.scheme.is_dynamic()) {
+        let cause = if not_comparable.is_empty() {
+            "the notes say what they need"
+        } else {
+            "their figures leave out the file's zones or links"
+        };
+        explanation.insert(
+            1,
+            format!(
+                "That is among the static schemes only. The dynamic ones were not ranked and may do better: {cause}."
+            ),
+        );
+    }
+    Ok(Ranking { explanation, ranking, not_comparable, notes })
 }
 
 fn explain(winner: &Candidate, majority: &Candidate) -> Vec<String> {
     let (ours, theirs) = (&winner.evaluation, &majority.evaluation);
     let reason = match winner.scheme {
-        Scheme::Majority => "Nothing beats plain majority on these figures, and it is the simplest.",
+        Scheme::Majority => "No ranked scheme beats plain majority, and it is the simplest.",
         Scheme::Primary => "The best site breaks the tie when exactly half of the sites are up.",
         Scheme::Weighted => {
             "Its votes lean on the more available sites, and its quorums on the more frequent kind of request."

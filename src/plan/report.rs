@@ -39,13 +39,17 @@ pub fn rows(ranking: &Ranking) -> Vec<Vec<String>> {
             figures.fewest_copies.to_string(),
         ]
     };
-    ranking
+    let mut rows = ranking
         .ranking
         .iter()
         .map(|each| (each, true))
         .chain(ranking.not_comparable.iter().map(|each| (each, false)))
         .map(row)
-        .collect()
+        .collect::<Vec<_>>();
+    if !ranking.not_comparable.is_empty() {
+        rows.insert(ranking.ranking.len(), vec![String::new(); HEADS.len()]);
+    }
+    rows
 }
 
 pub fn page(cluster: &ClusterFile, goal: Goal, ranking: &Ranking) -> Result<String, PlanError> {

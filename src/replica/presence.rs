@@ -178,7 +178,13 @@ impl Replica {
                 let absent = self.presence.sites().filter(|&site| site != self.me && self.heard(site).is_none());
                 let absent: Vec<String> = absent.map(|site| self.name_of(site)).collect();
                 let needs = if absent.is_empty() { String::new() } else { format!("; it needs {}", absent.join(", ")) };
-                format!("site {me} has no history yet, and one is created only when all sites meet{needs}")
+                match self.standing.history.origin {
+                    0 if self.standing.repairing => {
+                        format!("site {me} has no copy, and hears no site that has one{needs}")
+                    }
+                    0 => format!("site {me} has no history yet, and one is created only when all sites meet{needs}"),
+                    _ => format!("site {me} holds the restored data, and serves it once all sites have met{needs}"),
+                }
             }
             (Some(_), Some(site)) => format!("the coordinator {} did not finish in time", self.name_of(site)),
             (Some(ruling), None) => match ruling.charter.shortfall(access, |site, disk| self.is_heard(site, disk)) {

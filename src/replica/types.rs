@@ -49,6 +49,14 @@ impl HistoryId {
         self.birth != 0
     }
 
+    pub fn describe(self) -> &'static str {
+        match (self.origin, self.birth) {
+            (0, _) => "never restored",
+            (_, 0) => "just restored or recovered, and waiting for its other sites",
+            _ => "once restored or recovered, and running since",
+        }
+    }
+
     /// Whether two copies are, or could become, copies of one history.
     pub fn fits(self, other: HistoryId) -> bool {
         let blank = self == HistoryId::default() || other == HistoryId::default();

@@ -135,9 +135,11 @@ fn belongs(site: &Site, peer: &Peer, history: HistoryId) -> bool {
     match fits {
         true => lock(&peer.state).trouble = None,
         false => peer.complain(format!(
-            "site {} belongs to another cluster than site {}, as after a restore or a recovery; wipe the side that should give way",
+            "site {} belongs to another cluster ({}) than site {} ({}); wipe the side that should give way",
             peer.name,
-            site.name()
+            history.describe(),
+            site.name(),
+            site.history().describe(),
         )),
     }
     fits

@@ -55,6 +55,12 @@ fn sites_are_added_removed_and_replaced_under_load() {
     ["a", "b", "c"].iter().for_each(|site| cluster.restart(site).unwrap());
     writes(&cluster, "c");
     under_load(&endpoints(&cluster, "c"), || {
+        edit(&cluster, |_| file(&cluster, "abcde", "scheme = 'majority'"));
+        until(|| {
+            run(&cluster, "apply --dry-run").err.contains(
+                "no answer from d, e. Until then the new rule is weaker than shown: losing a would stop writes",
+            )
+        });
         edit(&cluster, |_| file(&cluster, "cde", ""));
         run(&cluster, "apply")
             .fails("nothing was changed: in keyspace default, the new rule would have no live quorum without d, e");

@@ -62,6 +62,8 @@ fn a_damaged_backup_and_a_used_folder_are_refused() {
     let mut cluster = pure(1);
     writes(&cluster, "a");
     run(&cluster, "backup saved").ok();
+    run(&cluster, "backup saved").fails("is an earlier backup");
+    run(&cluster, "backup saved --replace").ok();
     cluster.stop("a").unwrap();
     run(&cluster, "restore saved --site a --data data-a").fails("already holds data");
     let mut bytes = std::fs::read(home(&cluster).join("saved/default.backup")).unwrap();

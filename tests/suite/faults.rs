@@ -26,6 +26,7 @@ fn a_scenario_passes_under_its_scheme_and_fails_under_another() {
     run_in(folder.path(), "chaos --sites 3 --scenario s")
         .fails("line 2, `expect unwritable b`: site b served the request");
     run_in(folder.path(), "chaos --sites 2 --scheme majority --scenario s").ok();
+    assert_eq!(run_in(folder.path(), "chaos --report missing/x.html").fails("cannot write missing/x.html"), "");
     run_in(folder.path(), "chaos --sites 1 --scenario s").fails("s:2: there is no site \"b\"");
 }
 

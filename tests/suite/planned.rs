@@ -115,7 +115,7 @@ fn the_winners_of_a_ranking_run() {
 fn every_example_file_plans_and_starts() {
     let examples = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("deploy/examples");
     for name in ["two-sites", "three-zones", "unlike-hardware"] {
-        assert!(run_in(&examples, &format!("plan {name}.toml")).ok().contains("Best: "));
+        assert!(run_in(&examples, &format!("plan --config {name}.toml")).ok().contains("Best: "));
         let file = ClusterFile::load(examples.join(format!("{name}.toml"))).unwrap();
         writes(&builder().file(file.clone()).start().unwrap(), &file.sites[0].name);
     }

@@ -62,6 +62,7 @@ fn in_all_120_orders_the_last_site_writes_exactly_if_status_showed_it_distinguis
 #[test]
 fn with_the_default_floor_two_sites_write_and_one_does_not() {
     let mut cluster = builder().start().unwrap();
+    until(|| run(&cluster, "status").out.contains("sudden loss of any 3 of a, b, c, d, e"));
     for (left, counted, copies) in [(4, 4, 2), (3, 3, 2), (2, 3, 2)] {
         cluster.kill(FIVE[left]).unwrap();
         let status = cluster.wait_for_update_sites(&FIVE[..counted]).unwrap();

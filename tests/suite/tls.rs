@@ -52,6 +52,10 @@ fn required_client_certificates_must_be_present_ours_and_current() {
     for stem in ["", "foreign/client", "expired/client"] {
         assert_eq!(as_holder(&ports, stem, "get x").fails("no site answers"), "");
     }
+    ["client", "admin"]
+        .iter()
+        .for_each(|stem| std::fs::remove_file(home(&ports).join(format!("certs/{stem}.key"))).unwrap());
+    run(&ports, "status").fails("this cluster requires client certificates");
 }
 
 #[test]

@@ -53,8 +53,11 @@ pub fn run(args: Args) -> Result<()> {
 #[derive(clap::Args)]
 struct Input {
     /// A cluster file whose sites have an availability, or mttf and mttr
-    #[arg(required = true)]
+    #[arg(required_unless_present = "config")]
     file: Option<PathBuf>,
+    /// The same file, named as other commands take it
+    #[arg(long, value_name = "FILE", conflicts_with = "file")]
+    config: Option<PathBuf>,
     /// Ask the file's running cluster for the rates that it has seen, and use those
     #[arg(long)]
     observed: bool,
@@ -65,7 +68,7 @@ struct Input {
 
 impl Input {
     fn load(&self) -> Result<ClusterFile> {
-        let cluster = ClusterFile::load(self.file.clone().unwrap_or_default())?;
+        let cluster = ClusterFile::load(self.file.clone().or(self.config.clone()).unwrap_or_default())?;
         if self.observed { super::block_on(observed::with_observed_rates(cluster)) } else { Ok(cluster) }
     }
 }
@@ -99,7 +102,7 @@ impl Aim {
         super::save(path, &file.text)?;
         let added = if cluster.addresses().is_ok() { "" } else { ", with loopback addresses where it had none" };
         super::warn(&format!(
-            "Wrote {}{added}. Try it with `quorate dev --config`, or move a cluster to it with `quorate apply`.",
+            "Wrote {0}{added}. Try it with `quorate dev --config {0}`, or move a cluster to it with `quorate apply`.",
             path.display()
         ));
         Ok(())

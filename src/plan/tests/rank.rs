@@ -75,6 +75,7 @@ fn the_simpler_scheme_wins_a_tie_and_the_winners_price_is_stated() {
     let winner = |chances: &[f64]| rank(&cluster(chances, &[]), reading(0.5), &mut |_| {}).unwrap();
     assert_eq!(winner(&[0.99; 3]).ranking[0].scheme, Scheme::Majority);
     assert_eq!(winner(&[0.9999, 0.9, 0.9]).ranking[0].holders, [0]);
+    assert!(winner(&[0.99, 0.98, 0.97]).explanation[1].contains("static schemes only"));
     let five = winner(&[0.99; 5]);
     assert!(
         five.ranking[0].scheme.is_dynamic()
