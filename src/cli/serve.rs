@@ -27,6 +27,9 @@ pub struct Args {
     /// How long a site may be silent before it counts as gone
     #[arg(long, default_value = "500ms", value_parser = duration, value_name = "TIME")]
     silence: Duration,
+    /// Threads that serve requests [default: half of the cores, up to 8]
+    #[arg(long, env = "QUORATE_THREADS", value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
+    threads: Option<u8>,
     /// Log as JSON lines
     #[arg(long)]
     log_json: bool,
@@ -68,7 +71,8 @@ pub fn run(args: Args) -> Result<()> {
     let faults = args.supervised.map(|faults| serde_json::from_str(&faults)).transpose()?.unwrap_or_default();
     let Args { place, listen, allow_plaintext, allow_faults, console, .. } = args;
     // Half of the cores are left to the disk threads and the kernel. One worker needs no work stealing.
-    let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get() / 2).min(8);
+    let usual = std::thread::available_parallelism().map_or(1, |cores| cores.get() / 2).min(8);
+    let workers = args.threads.map_or(usual, usize::from);
     let mut runtime = if workers > 1 {
         tokio::runtime::Builder::new_multi_thread()
     } else {

@@ -80,6 +80,21 @@ fn sites_are_added_removed_and_replaced_under_load() {
 }
 
 #[test]
+fn a_site_moves_to_new_addresses() {
+    let mut cluster = vacant(4);
+    edit(&cluster, |_| file(&cluster, "abc", ""));
+    ["a", "b", "c"].iter().for_each(|site| cluster.restart(site).unwrap());
+    writes(&cluster, "c");
+    cluster.stop("c").unwrap();
+    edit(&cluster, |_| file(&cluster, "abd", "").replace("name = 'd'", "name = 'c'"));
+    cluster.restart("c").unwrap();
+    writes(&cluster, "d");
+    assert!(run(&cluster, "apply").ok().contains("move site c to client"));
+    cluster.kill("a").unwrap();
+    writes(&cluster, "b");
+}
+
+#[test]
 fn apply_can_be_run_again_after_everything_crashes_in_its_midst() {
     let mut cluster = three();
     let mut caught_in_the_midst = 0;

@@ -18,6 +18,14 @@ fn a_short_random_run_is_clean_and_leaves_a_timeline() {
 }
 
 #[test]
+fn sites_with_several_threads_are_clean_too() {
+    let folder = tempfile::tempdir().unwrap();
+    let ran =
+        command(folder.path(), "chaos --sites 3 --seconds 8 --seed 2").env("QUORATE_THREADS", "3").output().unwrap();
+    assert!(ran.status.success(), "{}", String::from_utf8_lossy(&ran.stderr));
+}
+
+#[test]
 fn a_scenario_passes_under_its_scheme_and_fails_under_another() {
     let folder = tempfile::tempdir().unwrap();
     let scenario = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/one-by-one.scenario");

@@ -94,6 +94,37 @@ fn unread_watches_through_a_forwarding_site_hold_up_nobody_else() {
 }
 
 #[test]
+fn progress_never_overtakes_events_and_a_cancelled_watch_falls_silent() {
+    let cluster = pure(1);
+    (0..3).for_each(|_| cluster.put("a", "x", &"v".repeat(600_000)).unwrap());
+    block_on(async {
+        let (requests, sent) = tokio::sync::mpsc::unbounded_channel();
+        let send = |request| requests.send(WatchRequest { request_union: Some(request) }).unwrap();
+        let mut client = WatchClient::new(channel(cluster.endpoint("a").unwrap()));
+        let mut stream =
+            client.watch(tokio_stream::wrappers::UnboundedReceiverStream::new(sent)).await.unwrap().into_inner();
+        send(create("x", 2).request_union.unwrap());
+        let mut seen = 1;
+        loop {
+            send(RequestUnion::ProgressRequest(WatchProgressRequest {}));
+            let response = stream.message().await.unwrap().unwrap();
+            seen += response.events.len() as i64;
+            if response.watch_id == -1 {
+                assert_eq!((seen, response.header.unwrap().revision), (4, 4));
+                break;
+            }
+        }
+        send(RequestUnion::CancelRequest(WatchCancelRequest { watch_id: 0 }));
+        while !stream.message().await.unwrap().unwrap().canceled {}
+        cluster.put("a", "x", "unseen").unwrap();
+        send(create("y", 0).request_union.unwrap());
+        assert!(stream.message().await.unwrap().unwrap().created);
+        cluster.put("a", "y", "seen").unwrap();
+        assert_eq!(next_revision(&mut stream).await, 6);
+    });
+}
+
+#[test]
 fn a_large_revision_comes_in_fragments_if_asked() {
     let cluster = pure(1);
     (0..3).for_each(|key| cluster.put("a", &format!("x{key}"), &"v".repeat(1_000_000)).unwrap());
