@@ -89,6 +89,8 @@ impl Store {
 
     fn admit(&self, action: &Action, path: &mut Path) -> io::Result<Result<(), KvError>> {
         Ok(match action {
+            // etcd looks for the lease first here, and for the key first in a transaction.
+            Action::Put(put) if put.lease != 0 && !self.leases.contains_key(&put.lease) => Err(KvError::LeaseNotFound),
             Action::Put(put) => self.admit_put(put),
             Action::Txn(txn) => {
                 let mut chosen = Vec::new();
