@@ -26,6 +26,7 @@ mod replica;
 mod server;
 mod sim;
 mod store;
+mod sync;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -8,7 +8,7 @@ pub mod timeline;
 
 use crate::client::{self, verify};
 use crate::judge::{Violation, Workload};
-use crate::server::lock;
+use crate::sync::lock;
 use crate::testkit::{Cluster, KeyspaceStatus, Status};
 use anyhow::{Result, anyhow, ensure};
 use clients::Record;

@@ -3,8 +3,9 @@
 use crate::chaos::script::{self, Step};
 use crate::client::{self, Target};
 use crate::config::DEFAULT_KEYSPACE;
+use crate::server::status::Status;
 use crate::server::web::{json_response, respond};
-use crate::server::{lock, status::Status};
+use crate::sync::lock;
 use crate::testkit::Cluster;
 use anyhow::{Context, Result};
 use http::{Method, Request, Response, StatusCode, header};

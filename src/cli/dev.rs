@@ -3,7 +3,7 @@
 use super::console::{self, HELP};
 use super::options::Layout;
 use crate::config::{ClusterFile, split_address, write};
-use crate::server::lock;
+use crate::sync::lock;
 use crate::testkit::Cluster;
 use anyhow::{Result, bail};
 use std::io::IsTerminal;

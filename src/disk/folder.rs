@@ -113,7 +113,13 @@ impl Folder for RealFolder {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        std::fs::remove_file(self.0.join(name))
+        let path = self.0.join(name);
+        let last_handle = std::fs::File::options().write(true).open(&path);
+        std::fs::remove_file(path)?;
+        if let Ok(file) = last_handle {
+            super::freeing::gently(RealFolder(self.0.clone()), file);
+        }
+        Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -1,10 +1,10 @@
-//! The write-ahead log: batches in zero-filled segments, one `fdatasync` each.
+//! The write-ahead log: batches in segments of a fixed size, one `fdatasync` each.
 //!
-//! Nothing is overwritten. A batch replaces records by starting at an earlier position, and carries
+//! No batch is overwritten while the log holds it. A batch replaces records by starting at an earlier position, and carries
 //! the whole standing, so any run of segments that reaches back to the snapshot is a complete log.
 
 use super::segment::{self, HEADER, Head};
-use super::{DiskError, File, Folder, numbered, snapshot};
+use super::{DiskError, File, Folder, Retired, numbered, snapshot, spares};
 use crate::replica::{Batch, Identity, Record, Recovered, Standing, Vn, mix};
 use std::collections::VecDeque;
 use std::io::{self, Write};
@@ -42,7 +42,7 @@ struct Span {
     length: u32,
 }
 
-fn name(number: u64) -> String {
+pub(super) fn name(number: u64) -> String {
     format!("{PREFIX}{number:012}")
 }
 
@@ -65,6 +65,16 @@ fn make_segment(folder: &dyn Folder, number: u64, head: Head, frame: &[u8]) -> i
     }
     folder.publish(&*file, TEMPORARY, &name(number))?;
     Ok(Tail { file, head, end, previous_end: 0 })
+}
+
+/// Makes an empty segment, out of a spare if there is one.
+fn prepare_segment(folder: &dyn Folder, number: u64, head: Head) -> io::Result<Tail> {
+    let Some((file, spare)) = spares::find(folder, head.size.into())? else {
+        return make_segment(folder, number, head, &[]);
+    };
+    file.write_at(0, &head.encode())?;
+    folder.publish(&*file, &spare, &name(number))?;
+    Ok(Tail { file, head, end: segment::first_offset(), previous_end: 0 })
 }
 
 /// Whoever opens the log next must not meet a segment that is still being made.
@@ -210,7 +220,7 @@ impl Log {
         if wants_spare {
             let ((number, head), folder, (made, spare)) =
                 (self.next_segment(batch.standing.identity), self.folder.clone(), mpsc::channel());
-            self.folder.aside(Box::new(move || drop(made.send(make_segment(&*folder, number, head, &[])))));
+            self.folder.aside(Box::new(move || drop(made.send(prepare_segment(&*folder, number, head)))));
             self.spare = Some(spare);
         }
         if frame.capacity() <= self.segment_size {
@@ -220,14 +230,16 @@ impl Log {
     }
 
     /// Forgets the segments that a snapshot at `floor` replaces, once a batch has recorded that floor.
-    /// Returns their names, since removing files is slow and the caller can do it aside.
-    pub fn retire(&mut self, floor: Vn) -> Vec<String> {
+    pub fn retire(&mut self, floor: Vn) -> Retired {
         let old =
             self.segments.iter().take(self.segments.len().saturating_sub(1)).take_while(|old| old.1 <= floor).count();
         while self.spans.front().is_some_and(|span| span.last <= floor) {
             self.spans.pop_front();
         }
-        self.segments.drain(..old).map(|(number, _)| name(number)).collect()
+        Retired {
+            numbers: self.segments.drain(..old).map(|(number, _)| number).collect(),
+            full_size: self.segment_size as u64,
+        }
     }
 
     /// Segments start small and grow fourfold, so that a quiet keyspace takes little space.
@@ -238,7 +250,8 @@ impl Log {
             .as_ref()
             .map_or(self.segment_size / 64, |tail| 4 * tail.head.size as usize)
             .min(self.segment_size);
-        (number, Head { salt: mix(identity.0 ^ number) as u32, size: size as u32 })
+        // No two segments share a salt, so what a spare held before can never pass for a frame.
+        (number, Head { salt: mix(identity.0).wrapping_add(number) as u32, size: size as u32 })
     }
 
     fn index(&mut self, batch: &Batch, offset: usize, length: usize) {

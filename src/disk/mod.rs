@@ -2,15 +2,19 @@
 //!
 //! `docs/storage.md` gives the formats. All I/O goes through [`Folder`], which the simulator fakes.
 
+pub mod blob;
 mod folder;
+mod freeing;
 mod log;
 mod segment;
 pub mod snapshot;
+mod spares;
 #[cfg(test)]
 mod tests;
 
 pub use folder::{Appender, File, Folder, Reader, RealFolder};
 pub use log::Log;
+pub use spares::Retired;
 
 /// The format version of every file that this release writes.
 pub const FORMAT: u32 = 1;

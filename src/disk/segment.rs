@@ -1,4 +1,4 @@
-//! One file of the log: a head, then frames, then zeros.
+//! One file of the log: a head, then frames, then zeros or what the file held as an earlier segment.
 //!
 //! A frame is written only after all before it are synced, and its header says so by holding its own
 //! offset. So bad bytes with a valid header anywhere behind them are damage, and otherwise a torn tail.
@@ -56,7 +56,7 @@ pub struct Scan {
     pub head: Head,
     pub frames: Vec<Range<usize>>,
     pub end: usize,
-    /// Where the bytes that are not zero end; past `end` if a write was torn.
+    /// Where the bytes that are not zero end; past `end` if a write was torn or the file is reused.
     pub used: usize,
 }
 

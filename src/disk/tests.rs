@@ -120,3 +120,97 @@ fn damaged_logs_give_an_error_or_a_prefix() {
         }
     }
 }
+
+/// All are of one size, so that the frames of a reused segment line up with its old ones.
+fn numbered_record(vn: u64) -> Record {
+    record(1, &format!("{vn:03000}"))
+}
+
+/// Appends records up to `last`, with a snapshot after each hundredth. Counts those that were synced.
+fn write_with_snapshots(folder: &FakeFolder, last: u64, synced: &mut u64) -> Result<(), DiskError> {
+    let (mut log, found) = open(folder)?;
+    let mut floor = found.base.at.vn;
+    for vn in floor + found.records.len() as u64 + 1..=last {
+        log.append(&Batch { floor, ..batch(vn, vec![numbered_record(vn)]) })?;
+        *synced = vn;
+        log.retire(floor).dispose(folder);
+        if vn % 100 == 0 {
+            let base = Base { at: Freshness { term: 1, vn }, ..Base::default() };
+            snapshot::save(folder, &snapshot::name(vn), &base, |_| Ok(()))?;
+            floor = vn;
+        }
+    }
+    Ok(())
+}
+
+/// The last position of the log, whose records must all be the right ones.
+fn checked_end(folder: &FakeFolder) -> u64 {
+    let (_, found) = open(folder).unwrap();
+    assert!((found.base.at.vn + 1..).zip(&found.records).all(|(vn, record)| *record == numbered_record(vn)));
+    found.base.at.vn + found.records.len() as u64
+}
+
+#[test]
+fn retired_segments_are_written_again_and_their_old_frames_stay_dead() {
+    let folder = FakeFolder::default();
+    write_with_snapshots(&folder, 1050, &mut 0).unwrap();
+    let newest = folder.contents(&log::name(numbered(&folder, "log-").unwrap().pop().unwrap()));
+    let scan = segment::scan("newest", &newest).unwrap();
+    assert!(scan.used > scan.end, "it was made of a spare");
+    assert!(folder.list().unwrap().iter().filter(|name| !name.starts_with(snapshot::PREFIX)).count() <= 8);
+    assert_eq!(checked_end(&folder), 1050);
+}
+
+#[test]
+fn a_power_cut_at_any_step_of_reusing_segments_loses_nothing_synced() {
+    let mut random = fastrand::Rng::with_seed(9);
+    for (fuse, survival) in (0..160).flat_map(|fuse| [(fuse, 0.0), (fuse, 0.5), (fuse, 0.9)]) {
+        let (folder, mut synced) = (FakeFolder::default(), 0);
+        write_with_snapshots(&folder, 195, &mut synced).unwrap();
+        folder.light_fuse(fuse);
+        assert!(write_with_snapshots(&folder, 300, &mut synced).is_err());
+        folder.cut_power(&mut random, survival);
+        assert!((synced..=synced + 1).contains(&checked_end(&folder)), "fuse {fuse}");
+        write_with_snapshots(&folder, 299, &mut synced).unwrap();
+        assert_eq!(checked_end(&folder), 299);
+    }
+}
+
+#[test]
+fn only_so_many_spares_are_kept() {
+    let folder = FakeFolder::default();
+    (1..=30).for_each(|number| folder.replace(&log::name(number), vec![1; if number == 2 { 7 } else { 8 }]));
+    Retired { numbers: (1..=30).collect(), full_size: 8 }.dispose(&folder);
+    assert_eq!(numbered(&folder, "spare-").unwrap(), [1].into_iter().chain(3..=21).collect::<Vec<_>>());
+    assert_eq!(folder.list().unwrap().len(), 20);
+}
+
+#[test]
+fn a_damaged_blob_gives_an_error_or_its_bytes() {
+    let (folder, mut random, mut refused) = (FakeFolder::default(), fastrand::Rng::with_seed(10), 0);
+    blob::write(&folder, "page", &[7; 100]).unwrap();
+    let whole = folder.contents("page");
+    for _ in 0..1000 {
+        folder.replace("page", damaged(&mut random, &whole));
+        match blob::read(&folder, "page") {
+            Ok(bytes) => assert_eq!(bytes[..], [7; 100]),
+            Err(_) => refused += 1,
+        }
+    }
+    assert!(refused > 900);
+}
+
+#[test]
+fn a_removed_file_is_cut_down_only_if_it_has_no_other_name() {
+    let scratch = tempfile::tempdir().unwrap();
+    let folder = RealFolder(scratch.path().to_owned());
+    for (linked, left) in [(true, 9 << 20), (false, 4 << 20)] {
+        let path = scratch.path().join("file");
+        let file = std::fs::File::create(&path).unwrap();
+        file.set_len(9 << 20).unwrap();
+        linked.then(|| std::fs::hard_link(&path, scratch.path().join("backup")).unwrap());
+        std::fs::remove_file(path).unwrap();
+        freeing::free(&folder, file.try_clone().unwrap()).unwrap();
+        assert_eq!(file.metadata().unwrap().len(), left);
+    }
+}

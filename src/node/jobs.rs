@@ -1,6 +1,6 @@
 //! Disk work. Log jobs run in order on one thread and archive jobs on another, so that a snapshot never delays a sync.
 
-use crate::disk::{DiskError, File, Folder, Log, snapshot};
+use crate::disk::{DiskError, File, Folder, Log, Retired, snapshot};
 use crate::replica::{Base, Batch, Freshness, Record, SiteId, Transfer, Vn};
 use crate::store::{Backends, Image, Store};
 use bytes::Bytes;
@@ -23,7 +23,7 @@ pub enum ArchiveJob {
         last: Vn,
     },
     Save(Base, Image),
-    Remove(Vec<String>),
+    Dispose(Retired),
     Serve {
         to: SiteId,
         vn: Vn,
@@ -39,8 +39,7 @@ pub enum ArchiveJob {
 }
 
 pub enum Done {
-    /// With the segments that are no longer needed.
-    Synced(Vec<String>),
+    Synced(Retired),
     Fetched {
         to: SiteId,
         first: Vn,
@@ -89,9 +88,8 @@ impl Archive {
                 let saved = snapshot::save(folder, &snapshot::name(base.at.vn), &base, |out| image.write(out));
                 Done::Saved(saved.map(|()| self.supersede(base.at.vn)))
             }
-            ArchiveJob::Remove(names) => {
-                // What cannot be removed now is found and retired again at the next start.
-                names.iter().for_each(|name| drop(folder.remove(name)));
+            ArchiveJob::Dispose(retired) => {
+                retired.dispose(folder);
                 Done::Nothing
             }
             ArchiveJob::Serve { to, vn, offset } => {

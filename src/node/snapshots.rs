@@ -39,10 +39,17 @@ impl Snapshots {
     }
 }
 
+/// Shortens `bytes` by up to a third, the more the lower this site's rank, so that sites seldom write snapshots together.
+fn staggered(bytes: u64, replica: &Replica) -> u64 {
+    let Some(roster) = replica.ruling().map(|ruling| &ruling.charter.new) else { return bytes };
+    roster.rank(replica.me()).map_or(bytes, |rank| bytes - bytes / (3 * roster.members.len() as u64) * rank as u64)
+}
+
 impl<T> Node<T> {
     pub(super) fn snapshot_if_due(&mut self) {
         let (Some(store), state, now) = (&self.store, &mut self.snapshots, self.replica.now()) else { return };
-        let due = self.settings.snapshot_bytes.max(store.size()) * if now < state.served_until { 4 } else { 1 };
+        let due = staggered(self.settings.snapshot_bytes.max(store.size()), &self.replica)
+            * if now < state.served_until { 4 } else { 1 };
         let free = !state.saving && state.download.is_none() && now >= state.not_before;
         if free && (state.since >= due || state.urgent) && self.replica.applied() >= state.newest.max(1) {
             (state.saving, state.since, state.urgent) = (true, 0, false);
@@ -93,18 +100,16 @@ impl<T> Node<T> {
         match done {
             Done::Synced(retired) => {
                 self.replica.step(Input::Synced);
-                self.outputs.extend((!retired.is_empty()).then_some(Output::Archive(ArchiveJob::Remove(retired))));
+                self.outputs.extend((!retired.is_empty()).then_some(Output::Archive(ArchiveJob::Dispose(retired))));
             }
-            Done::Fetched { to, first, records } => {
-                // Asking again would only fail again, so the fetch stays open until a snapshot serves instead.
-                match records {
-                    Ok(records) => self.replica.step(Input::Fetched { to, first, records }),
-                    Err(error) => {
-                        self.snapshots.urgent = true;
-                        self.trouble(format!("{error}; a new snapshot will replace that part of the log"));
-                    }
+            Done::Fetched { to, first, records } => match records {
+                Ok(records) => self.replica.step(Input::Fetched { to, first, records }),
+                Err(error) => {
+                    self.replica.step(Input::FetchFailed(to));
+                    self.snapshots.urgent = true;
+                    self.trouble(format!("{error}; a new snapshot will replace that part of the log"));
                 }
-            }
+            },
             Done::Loaded(at, store) => {
                 if !self.replica.skip_to(at) {
                     return Err(

@@ -14,7 +14,6 @@ use tokio::time::{Instant, timeout_at};
 
 const SEGMENT_BYTES: usize = 4 << 20;
 const SNAPSHOT_BYTES: u64 = 64 << 20;
-const CACHE_BYTES: u64 = 8 << 20;
 const PAUSES: std::ops::Range<Duration> = Duration::from_millis(250)..Duration::from_secs(4);
 
 pub async fn keep_open(site: Arc<Site>, keyspace: Arc<Keyspace>, mut inbox: Inbox) {
@@ -77,7 +76,7 @@ fn open(site: Arc<Site>, keyspace: Arc<Keyspace>) -> Result<Engine, DiskError> {
         seed: keyspace.seed.clone(),
         sites: site.options.cluster.site_names(),
     };
-    let backends = Arc::new(SledBackends { folder: path, cache_bytes: CACHE_BYTES });
+    let backends = Arc::new(SledBackends { folder: path, allowance: site.page_memory.clone() });
     let archive = Archive::new(folder, backends, setup.tuning.message_bytes);
     let node = Node::new(setup, Settings { snapshot_bytes: SNAPSHOT_BYTES, audit: false }, recovered);
     let stored = node.replica().ruling().map(|ruling| &ruling.charter.new.spec);

@@ -25,11 +25,12 @@ pub use peers::Faults;
 
 use crate::config::{ClusterFile, split_address};
 use crate::replica::Tuning;
+use crate::sync::lock;
 use anyhow::{Context, Result, bail};
 use listen::Port;
 use site::Site;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use tokio::signal::unix::{SignalKind, signal};
 
 pub struct Options {
@@ -99,9 +100,4 @@ async fn bind(options: &Options, address: &str) -> Result<tokio::net::TcpListene
     tokio::net::TcpListener::bind(&found[..])
         .await
         .map_err(|error| anyhow::anyhow!("cannot listen on {host}:{port}: {error}; {cure}"))
-}
-
-/// The data behind these locks is whole between any two statements, so a panic elsewhere does not spoil it.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

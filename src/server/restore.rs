@@ -1,11 +1,12 @@
 //! Making a stopped site's folder the start of a new cluster, from backups or from what it holds.
 
 use super::folder::{DataFolder, KEYSPACES};
+use super::site::PAGE_MEMORY;
 use crate::config::{ClusterFile, DEFAULT_KEYSPACE};
 use crate::disk::{Folder, RealFolder};
 use crate::node::offline::{self, Salvage};
 use crate::replica::{HistoryId, mix};
-use crate::store::SledBackends;
+use crate::store::{Allowance, SledBackends};
 use anyhow::{Context, Result, bail};
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -18,7 +19,7 @@ const STAGING: &str = "keyspaces.new";
 /// Scratch space on the data folder's own disk, since a store may not fit in memory or in /tmp.
 fn scratch(folder: &DataFolder) -> Result<(tempfile::TempDir, SledBackends)> {
     let scratch = tempfile::Builder::new().prefix(".scratch").tempdir_in(&folder.path)?;
-    let backends = SledBackends { folder: scratch.path().to_owned(), cache_bytes: 8 << 20 };
+    let backends = SledBackends { folder: scratch.path().to_owned(), allowance: Allowance::new(PAGE_MEMORY) };
     Ok((scratch, backends))
 }
 

@@ -12,6 +12,7 @@ use super::*;
 use crate::config::{DEFAULT_KEYSPACE, MAX_KEYSPACES, SiteAddress, Spec, check_name};
 use crate::node::Event;
 use crate::replica::{HistoryId, SiteId};
+use crate::store::Allowance;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -21,6 +22,9 @@ use tonic_health::{ServingStatus, server::HealthReporter};
 /// How often a site pings the others and looks after itself.
 pub const TICK: Duration = Duration::from_millis(200);
 
+/// Bytes of recent changes that all keyspaces together keep in memory.
+pub const PAGE_MEMORY: usize = 48 << 20;
+
 pub struct Site {
     pub options: Options,
     pub address: SiteAddress,
@@ -29,6 +33,7 @@ pub struct Site {
     pub tls: Option<tls::SiteTls>,
     pub peers: Peers,
     pub budget: Arc<Budget>,
+    pub page_memory: Arc<Allowance>,
     pub metrics: Metrics,
     pub health: HealthReporter,
     pub uptimes: Mutex<Uptimes>,
@@ -48,6 +53,7 @@ impl Site {
             id: SiteId::of(&address.name),
             peers: Peers::new(options.faults.clone()),
             budget: Budget::for_site(),
+            page_memory: Allowance::new(PAGE_MEMORY),
             metrics: Metrics::default(),
             health: HealthReporter::new(),
             uptimes: Mutex::new(Uptimes::load(&folder.path)),

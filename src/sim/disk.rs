@@ -1,11 +1,12 @@
 //! A folder in memory that loses, in a power cut, whatever a real one may lose.
 
 use crate::disk::{File, Folder};
+use crate::sync::lock;
 use fastrand::Rng;
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 #[derive(Clone, Default)]
 pub struct FakeFolder(Arc<Mutex<State>>);
@@ -69,7 +70,7 @@ impl Inode {
 
 impl FakeFolder {
     fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 
     /// While it is full, a write stores half of its bytes and fails.

@@ -63,7 +63,7 @@ impl Store {
             let page =
                 section.first_chunk().map(|number| u64::from_le_bytes(*number)).ok_or_else(|| sections.nonsense())?;
             store.take_in(page, &section.slice(8..), u64::MAX).map_err(|_| sections.nonsense())?;
-            store.pages.backend().put(page, &section[8..])?;
+            store.pages.backend().put(page, Bytes::copy_from_slice(&section[8..]))?;
         }
         Ok(store.with_leases_attached())
     }

@@ -6,6 +6,7 @@
 
 mod apply;
 mod backend;
+mod buffer;
 mod check;
 mod compact;
 mod image;
@@ -17,6 +18,7 @@ mod watch;
 
 pub use apply::Outcome;
 pub use backend::{Backend, Backends, MemoryBackends, SledBackends};
+pub use buffer::Allowance;
 pub use check::{MAX_REQUEST_BYTES, check_command, check_range, is_read_only, may_touch, needs_space};
 pub use image::Image;
 pub use range::{Hashable, Ranged};

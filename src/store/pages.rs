@@ -163,7 +163,7 @@ impl Pages {
 
     pub fn seal(&mut self) -> io::Result<()> {
         if self.open_slots > 0 {
-            self.backend.put(self.newest, &self.open)?;
+            self.backend.put(self.newest, Bytes::copy_from_slice(&self.open))?;
             self.open.clear();
             self.open_slots = 0;
         }
@@ -208,7 +208,7 @@ impl Pages {
             self.infos.remove(&page);
             self.backend.remove(page)?;
         } else {
-            self.backend.put(page, &thinned(&[], &self.backend.get(page)?, info.live))?;
+            self.backend.put(page, Bytes::copy_from_slice(&thinned(&[], &self.backend.get(page)?, info.live)))?;
         }
         Ok(Some(size as usize))
     }

@@ -1,0 +1,25 @@
+//! A file that holds one run of bytes and its checksum.
+
+use super::{DiskError, Folder, PREAMBLE, check_preamble, preamble, word};
+use bytes::Bytes;
+use std::io;
+
+const MAGIC: &[u8; 8] = b"QUORBLB\n";
+const HEAD: usize = PREAMBLE + 4;
+
+/// The bytes are synced, or the kernel would write back gigabytes of such files at once and hold up the log. The name is not.
+pub fn write(folder: &dyn Folder, name: &str, bytes: &[u8]) -> io::Result<()> {
+    let file = folder.create(name)?;
+    file.write_at(0, &[&preamble(MAGIC)[..], &crc32c::crc32c(bytes).to_le_bytes()].concat())?;
+    file.write_at(HEAD as u64, bytes)?;
+    file.sync()
+}
+
+pub fn read(folder: &dyn Folder, name: &str) -> Result<Bytes, DiskError> {
+    let bytes = folder.open(name)?.read(0, u32::MAX.into())?;
+    check_preamble(name, MAGIC, &bytes)?;
+    if bytes.get(HEAD..).is_none_or(|content| word(&bytes, PREAMBLE) != Some(crc32c::crc32c(content))) {
+        return Err(DiskError::damaged(name, PREAMBLE as u64, "it fails its checksum"));
+    }
+    Ok(Bytes::from(bytes).slice(HEAD..))
+}
