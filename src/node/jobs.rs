@@ -12,8 +12,14 @@ const CLEAN_MARK: &str = "clean";
 const INCOMING: &str = "incoming.tmp";
 
 pub enum LogJob {
-    Persist(Batch),
-    Fetch { to: SiteId, first: Vn, last: Vn },
+    /// With the position up to which no site needs the log any more.
+    Persist(Batch, Vn),
+    Fetch {
+        to: SiteId,
+        first: Vn,
+        last: Vn,
+        bytes: usize,
+    },
 }
 
 pub enum ArchiveJob {
@@ -55,15 +61,13 @@ pub enum Done {
     Failed(DiskError),
 }
 
-pub fn run_log(log: &mut Log, job: LogJob, message_bytes: usize) -> Done {
+pub fn run_log(log: &mut Log, job: LogJob) -> Done {
     match job {
-        LogJob::Persist(batch) => match log.append(&batch) {
-            Ok(()) => Done::Synced(log.retire(batch.floor)),
+        LogJob::Persist(batch, unneeded) => match log.append(&batch) {
+            Ok(()) => Done::Synced(log.retire(batch.floor.min(unneeded))),
             Err(error) => Done::Failed(error.into()),
         },
-        LogJob::Fetch { to, first, last } => {
-            Done::Fetched { to, first, records: log.fetch(first, last, message_bytes) }
-        }
+        LogJob::Fetch { to, first, last, bytes } => Done::Fetched { to, first, records: log.fetch(first, last, bytes) },
     }
 }
 

@@ -137,8 +137,10 @@ impl<T> Node<T> {
         for effect in self.replica.flush(&|ticket, tail| requests::is_in_doubt(pending.get(&ticket), store, tail)) {
             match effect {
                 Effect::Send(to, letter) => self.outputs.push(Output::Send(to, letter)),
-                Effect::Persist(batch) => self.outputs.push(Output::Log(LogJob::Persist(batch))),
-                Effect::Fetch { to, first, last } => self.outputs.push(Output::Log(LogJob::Fetch { to, first, last })),
+                Effect::Persist(batch) => self.outputs.push(Output::Log(LogJob::Persist(batch, self.replica.floor()))),
+                Effect::Fetch { to, first, last, bytes } => {
+                    self.outputs.push(Output::Log(LogJob::Fetch { to, first, last, bytes }))
+                }
                 Effect::Pull { from, vn } => self.pull(from, vn),
                 Effect::Readable { tickets, served } => {
                     tickets.into_iter().try_for_each(|ticket| self.read(ticket, &served))?

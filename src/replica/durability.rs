@@ -42,6 +42,11 @@ impl Disk {
         }
     }
 
+    /// Asks for a batch even if there is no news, since a batch is what tells the log how much of it can go.
+    pub fn unseal(&mut self) {
+        self.unsealed = true;
+    }
+
     /// A durable snapshot at `vn` replaces the whole history.
     pub fn restart_at(&mut self, vn: Vn) {
         self.cut_after(vn);
@@ -94,10 +99,9 @@ impl Replica {
         self.advance_commit();
     }
 
-    /// The next batch tells the log how much of it the snapshot replaces.
     pub(super) fn on_saved(&mut self, vn: Vn) {
         self.history.saved(vn);
-        self.disk.unsealed = true;
+        self.disk.unseal();
     }
 
     /// A site whose disk has stalled neither coordinates nor acknowledges, so the others go on without it.

@@ -3,7 +3,7 @@
 use super::*;
 use std::collections::VecDeque;
 
-/// Terms and rules are known back to the snapshot; records only back to the last one let go.
+/// Terms and rules are known back to the floor; records only back to the last one let go.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct History {
     /// The first known record of each term.
@@ -13,6 +13,7 @@ pub struct History {
     held_bytes: usize,
     last: Freshness,
     snapshot: Vn,
+    floor: Vn,
 }
 
 impl History {
@@ -24,6 +25,7 @@ impl History {
             held_bytes: 0,
             last: base.at,
             snapshot: base.at.vn,
+            floor: base.at.vn,
         }
     }
 
@@ -34,6 +36,11 @@ impl History {
     /// The position of the newest durable snapshot.
     pub fn snapshot(&self) -> Vn {
         self.snapshot
+    }
+
+    /// The log can serve what follows this position, which lies between the last two snapshots.
+    pub fn floor(&self) -> Vn {
+        self.floor
     }
 
     /// The position of the oldest record in memory.
@@ -101,8 +108,14 @@ impl History {
     }
 
     pub fn saved(&mut self, vn: Vn) {
+        self.raise_floor(vn);
         self.snapshot = self.snapshot.max(vn);
-        let needed = self.snapshot.min(self.held_from() - 1);
+    }
+
+    /// Gives up the log as far as `vn`, or as far as the snapshot if that comes first.
+    pub fn raise_floor(&mut self, vn: Vn) {
+        self.floor = vn.clamp(self.floor, self.snapshot);
+        let needed = self.floor.min(self.held_from() - 1);
         self.terms.drain(..self.terms.partition_point(|start| start.vn <= needed).saturating_sub(1));
         self.rulings.drain(..self.rulings.partition_point(|ruling| ruling.at.vn <= needed).saturating_sub(1));
     }

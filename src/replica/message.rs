@@ -120,12 +120,14 @@ pub enum Input {
     Read(Ticket),
     /// The last [`Effect::Persist`] is durable.
     Synced,
-    /// The answer to [`Effect::Fetch`]; no records if they could not be read.
+    /// The answer to [`Effect::Fetch`]; no records if the log no longer has them.
     Fetched {
         to: SiteId,
         first: Vn,
         records: Vec<Record>,
     },
+    /// The records for this site could not be read, and a snapshot is being made instead.
+    FetchFailed(SiteId),
     /// A snapshot of this copy is durable.
     Saved(Vn),
     /// A snapshot from another site is durable.
@@ -141,11 +143,12 @@ pub enum Effect {
     Send(SiteId, Letter),
     /// Write and sync, then report [`Input::Synced`]. One at a time.
     Persist(Batch),
-    /// Read committed records `first..=last`, or a prefix of them, from the log.
+    /// Read committed records `first..=last`, or the first that fill `bytes`, from the log.
     Fetch {
         to: SiteId,
         first: Vn,
         last: Vn,
+        bytes: usize,
     },
     /// Get this snapshot, then report [`Input::Installed`]. Repeated until then.
     Pull {

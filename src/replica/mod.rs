@@ -137,6 +137,7 @@ impl Replica {
             Input::Read(ticket) => self.on_read(ticket),
             Input::Synced => self.on_synced(),
             Input::Fetched { to, first, records } => self.on_fetched(to, first, records),
+            Input::FetchFailed(to) => self.on_fetch_failed(to),
             Input::Saved(vn) => self.on_saved(vn),
             Input::Installed(base) => self.on_installed(&base),
             Input::Want(spec) => self.on_want(spec),
@@ -172,6 +173,7 @@ impl Replica {
         }
         self.dispatch_writes();
         self.advance_reads();
+        self.raise_floor();
         self.persist();
         self.replicate();
         self.acknowledge();
@@ -206,6 +208,11 @@ impl Replica {
 
     pub fn applied(&self) -> Vn {
         self.applied
+    }
+
+    /// No site will be sent records from the log up to this position.
+    pub fn floor(&self) -> Vn {
+        self.history.floor()
     }
 
     pub fn served(&self) -> &[SiteId] {

@@ -23,8 +23,17 @@ pub struct Progress {
     next: Vn,
     epoch: u64,
     told_commit: Vn,
-    fetching: bool,
+    fetch: Fetch,
     in_flight: VecDeque<(Vn, usize)>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+enum Fetch {
+    #[default]
+    Idle,
+    Open,
+    /// Asking again would only fail again, so the site waits for a snapshot.
+    Failed,
 }
 
 impl Progress {
@@ -32,9 +41,23 @@ impl Progress {
         Progress { identity, next, acked_at: now, listed_at: now, answering: true, ..Progress::default() }
     }
 
-    fn has_room(&self, tuning: &Tuning) -> bool {
-        self.answering && self.in_flight.iter().map(|sent| sent.1).sum::<usize>() < WINDOW * tuning.message_bytes
+    /// The bytes that may be sent before the next acknowledgement.
+    fn room(&self, tuning: &Tuning) -> usize {
+        let window = if self.answering { WINDOW * tuning.message_bytes } else { 0 };
+        window.saturating_sub(self.in_flight.iter().map(|sent| sent.1).sum())
     }
+}
+
+/// Takes records until they have `limit` bytes, and says whether they do.
+fn one_message(mut records: impl Iterator<Item = Record>, limit: usize) -> (Vec<Record>, bool) {
+    let (mut taken, mut bytes) = (Vec::new(), 0);
+    while bytes < limit
+        && let Some(record) = records.next()
+    {
+        bytes += record.size();
+        taken.push(record);
+    }
+    (taken, bytes >= limit)
 }
 
 impl Replica {
@@ -103,39 +126,67 @@ impl Replica {
         let Role::Coordinator(coordinator) = &mut self.role else { return false };
         let Some(progress) = coordinator.followers.get_mut(&site) else { return false };
         let (first, held_from, snapshot) = (progress.next, self.history.held_from(), self.history.snapshot());
-        if first < held_from && first <= snapshot {
-            progress.fetching = false;
+        if first < held_from && first <= self.history.floor() {
+            progress.fetch = Fetch::Idle;
             if beat {
                 self.send(site, Message::Offer(self.history.at(snapshot)));
             }
             return false;
         }
-        let (mut records, mut bytes) = (Vec::new(), 0);
-        let room = progress.has_room(&self.tuning);
-        if room && first >= held_from {
-            for record in self.history.from(first).take((self.disk.written + 1).saturating_sub(first) as usize) {
-                if bytes >= self.tuning.message_bytes {
-                    break;
-                }
-                bytes += record.size();
-                records.push(record.clone());
-            }
-        } else if room && !std::mem::replace(&mut progress.fetching, true) {
-            self.effects.push(Effect::Fetch { to: site, first, last: held_from - 1 });
+        let (room, mut records, mut full) = (progress.room(&self.tuning), Vec::new(), false);
+        if room > 0 && first >= held_from {
+            let written = self.history.from(first).take((self.disk.written + 1).saturating_sub(first) as usize);
+            (records, full) = one_message(written.cloned(), self.tuning.message_bytes);
+        } else if room > 0 && progress.fetch == Fetch::Idle {
+            progress.fetch = Fetch::Open;
+            // Fetches take turns with batches, so one that was smaller than a batch would never catch up.
+            self.effects.push(Effect::Fetch { to: site, first, last: held_from - 1, bytes: room });
         }
         if beat || !records.is_empty() || (progress.answering && progress.told_commit < self.commit) {
             self.send_records(site, records, beat);
         }
-        bytes >= self.tuning.message_bytes
+        full
+    }
+
+    /// Keeps the log for sites that are a little behind, so that a snapshot here does not force one on them.
+    pub(super) fn raise_floor(&mut self) {
+        let floor = self.history.floor();
+        if floor == self.history.snapshot() {
+            return;
+        }
+        let needed = match &self.role {
+            Role::Coordinator(coordinator) => {
+                let is_fed = |progress: &&Progress| {
+                    progress.answering && progress.next > floor && progress.fetch != Fetch::Failed
+                };
+                coordinator.followers.values().filter(is_fed).map(|progress| progress.matched).min()
+            }
+            _ => None,
+        };
+        self.history.raise_floor(needed.unwrap_or(Vn::MAX));
+        if self.history.floor() == self.history.snapshot() {
+            self.disk.unseal();
+        }
     }
 
     pub(super) fn on_fetched(&mut self, to: SiteId, first: Vn, records: Vec<Record>) {
         let Role::Coordinator(coordinator) = &mut self.role else { return };
         let Some(progress) = coordinator.followers.get_mut(&to) else { return };
-        progress.fetching = false;
-        if progress.next == first && first > self.history.snapshot() && !records.is_empty() {
+        progress.fetch = Fetch::Idle;
+        if progress.next == first && first > self.history.floor() && !records.is_empty() {
             self.note(Note::Rare("catch-up from the log"));
-            self.send_records(to, records, false);
+            let mut left = records.into_iter();
+            while left.len() > 0 {
+                self.send_records(to, one_message(&mut left, self.tuning.message_bytes).0, false);
+            }
+        }
+    }
+
+    pub(super) fn on_fetch_failed(&mut self, to: SiteId) {
+        if let Role::Coordinator(coordinator) = &mut self.role
+            && let Some(progress) = coordinator.followers.get_mut(&to).filter(|progress| progress.fetch == Fetch::Open)
+        {
+            progress.fetch = Fetch::Failed;
         }
     }
 

@@ -210,8 +210,8 @@ impl Engine {
         if !self.log.jobs.is_empty() {
             let site = self.site.clone();
             self.log.start(move |log, job| {
-                let (began, syncs) = (std::time::Instant::now(), matches!(job, LogJob::Persist(_)));
-                let done = run_log(log, job, site.options.tuning.message_bytes);
+                let (began, syncs) = (std::time::Instant::now(), matches!(job, LogJob::Persist(..)));
+                let done = run_log(log, job);
                 syncs.then(|| site.metrics.syncs.observe(began.elapsed().as_secs_f64()));
                 done
             });

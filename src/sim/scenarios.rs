@@ -259,3 +259,52 @@ fn a_site_that_is_being_removed_learns_the_fate_of_its_updates() {
     world.run_for(6000);
     assert_eq!(world.replies.iter().filter(|reply| reply.1.is_ok()).count() as u64, sent);
 }
+
+/// Three sites that keep no records in memory, and send few at a time.
+fn frugal(snapshot_bytes: u64) -> World {
+    let mut world = World::new(8, spec_of(3, Policy::uniform(Scheme::Majority, 3, None).unwrap()));
+    (world.snapshot_bytes, world.tuning.held_bytes, world.tuning.message_bytes) = (snapshot_bytes, 0, 100);
+    world.climate.delay = 1;
+    heal(&mut world);
+    world.run_for(2000);
+    world
+}
+
+#[test]
+fn a_site_a_little_behind_needs_no_snapshot_unless_the_log_is_damaged() {
+    for damaged in [false, true] {
+        let mut world = frugal(4000);
+        world.sites[2].stalled_until = world.now + 450;
+        let folder = world.sites[0].folder.clone();
+        while snapshot::newest(&folder).unwrap().is_none() {
+            assert!(world.put(0, "x", &format!("{:0200}", world.replica(0).unwrap().commit())));
+        }
+        world.run_for(100);
+        assert!(world.now < world.sites[2].stalled_until);
+        for name in
+            crate::disk::Folder::list(&folder).unwrap().iter().filter(|name| damaged && name.starts_with("log-"))
+        {
+            let (file, value) = (crate::disk::Folder::open(&folder, name).unwrap(), format!("{:0200}", 15));
+            let place = folder.contents(name).windows(200).position(|found| found == value.as_bytes());
+            place.into_iter().for_each(|at| file.write_at(at as u64, b"!").unwrap());
+        }
+        world.assert_whole();
+        assert_eq!(world.counted("snapshot installed"), u64::from(damaged));
+        assert_eq!(Some(world.replica(0).unwrap().floor()), snapshot::newest(&folder).unwrap());
+    }
+}
+
+#[test]
+fn a_site_catches_up_while_each_batch_is_larger_than_a_message() {
+    let mut world = frugal(1 << 30);
+    world.kill(2);
+    for round in 0..1000 {
+        if round == 100 {
+            world.start(2);
+        }
+        (0..4).for_each(|caller| world.request(0, caller, put_request("x", &"v".repeat(100), 0)));
+        world.run_for(5);
+    }
+    let [ahead, behind] = [0, 2].map(|site| world.replica(site).unwrap().commit());
+    assert!(ahead > 3900 && behind + 50 > ahead, "{behind} of {ahead}");
+}

@@ -277,8 +277,8 @@ impl World {
             (Happening::Request(caller, request), _) => self.act(index, |node| node.request(caller, *request, false)),
             (Happening::LogReady, Some(running)) => {
                 let Some(job) = running.log_jobs.pop_front() else { return true };
-                let born = matches!(&job, LogJob::Persist(batch) if batch.standing.history.is_born());
-                let done = run_log(&mut running.log, job, self.tuning.message_bytes);
+                let born = matches!(&job, LogJob::Persist(batch, _) if batch.standing.history.is_born());
+                let done = run_log(&mut running.log, job);
                 site.born |= born && matches!(done, Done::Synced(_));
                 self.act(index, |node| node.handle(Event::Done(done)));
             }
@@ -334,7 +334,7 @@ impl World {
         match output {
             Output::Send(to, letter) => self.post(index, to, letter),
             Output::Log(job) => {
-                if matches!(&job, LogJob::Persist(batch) if batch.records.iter().any(|record| matches!(record.body, Body::Rule(_))))
+                if matches!(&job, LogJob::Persist(batch, _) if batch.records.iter().any(|record| matches!(record.body, Body::Rule(_))))
                 {
                     self.ruled = Some(index);
                 }
