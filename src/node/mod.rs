@@ -6,6 +6,7 @@
 pub mod jobs;
 mod leases;
 pub mod offline;
+mod pace;
 mod requests;
 mod snapshots;
 
@@ -63,7 +64,7 @@ pub struct Node<T> {
     leases: leases::Clocks,
     snapshots: snapshots::Snapshots,
     compact_at: Millis,
-    busy: bool,
+    sweeping: pace::Pace,
     outputs: Vec<Output<T>>,
 }
 
@@ -83,7 +84,7 @@ impl<T> Node<T> {
             watches: Watches::default(),
             leases: leases::Clocks::default(),
             compact_at: 0,
-            busy: false,
+            sweeping: pace::Pace::default(),
             outputs: vec![Output::Archive(load)],
         }
     }
@@ -110,7 +111,10 @@ impl<T> Node<T> {
     }
 
     pub fn idle_for(&self) -> Millis {
-        if self.busy { 0 } else { self.replica.idle_for() }
+        if self.store.is_some() && self.replica.applied() < self.replica.commit() {
+            return 0;
+        }
+        self.replica.idle_for().min(self.sweeping.wait(self.replica.now()).unwrap_or(Millis::MAX))
     }
 
     /// After an error, here or in [`Node::flush`], the node must be dropped and opened anew from its disk.
@@ -150,7 +154,7 @@ impl<T> Node<T> {
                 Effect::Note(note) => self.outputs.push(Output::Note(note)),
             }
         }
-        self.busy |= self.store.is_some() && self.replica.applied() < self.replica.commit();
+
         self.outputs.extend(self.watches.take_woken().into_iter().map(Output::Wake));
         Ok(std::mem::take(&mut self.outputs))
     }
@@ -160,6 +164,7 @@ impl<T> Node<T> {
             let Some(store) = &mut self.store else { break };
             let Some(Committed { at, body, ticket }) = self.replica.next_committed() else { break };
             self.snapshots.count(&body);
+            self.sweeping.applied(body.size(), self.replica.now());
             match &body {
                 Body::Empty => self.leases.restart(store, self.replica.now()),
                 Body::Rule(_) => {}
@@ -187,9 +192,8 @@ impl<T> Node<T> {
     /// The work that no request asks for: expiry, compaction and snapshots.
     fn keep_house(&mut self) -> Result<(), DiskError> {
         let now = self.replica.now();
-        self.busy = false;
         let Some(store) = &mut self.store else { return Ok(()) };
-        self.busy = store.sweep()?;
+        self.sweeping.run(now, || store.sweep())?;
         let mut proposals = Vec::new();
         if self.replica.is_established() && self.replica.applied() == self.replica.commit() {
             proposals

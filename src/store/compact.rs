@@ -38,7 +38,8 @@ impl Store {
             match self.sweep_from {
                 Some(from) => spent += self.sweep_page(from)?,
                 None => match self.pages.tidy()? {
-                    Some(bytes) => spent += bytes.max(1000),
+                    // Reading a page brings in its neighbours.
+                    Some(bytes) => spent += 1000 + 3 * bytes,
                     None => return Ok(false),
                 },
             }

@@ -53,7 +53,12 @@ pub struct Pages {
     open: Vec<u8>,
     open_slots: usize,
     newest: u64,
+    /// Pages that are at least half dead, their dead bytes, and those of them that are wholly dead.
     thinned: BTreeSet<u64>,
+    waste: u64,
+    dead: BTreeSet<u64>,
+    /// How far the present pass over the thinned pages has come.
+    pass: Option<u64>,
     live_bytes: u64,
 }
 
@@ -103,8 +108,19 @@ fn slot_of(page: &[u8], location: Location) -> io::Result<&[u8]> {
 
 impl Pages {
     pub fn new(backend: Arc<dyn Backend>) -> Pages {
-        let (infos, thinned) = Default::default();
-        Pages { backend, infos, open: Vec::new(), open_slots: 0, newest: 0, thinned, live_bytes: 0 }
+        let (infos, thinned, dead) = Default::default();
+        Pages {
+            backend,
+            infos,
+            open: Vec::new(),
+            open_slots: 0,
+            newest: 0,
+            thinned,
+            waste: 0,
+            dead,
+            pass: None,
+            live_bytes: 0,
+        }
     }
 
     pub fn live_bytes(&self) -> u64 {
@@ -192,25 +208,39 @@ impl Pages {
             info.live_bytes -= size;
             self.live_bytes -= u64::from(size);
             if 2 * info.live_bytes <= info.stored_bytes {
-                self.thinned.insert(location.page());
+                let is_new = self.thinned.insert(location.page());
+                self.waste += u64::from(if is_new { info.stored_bytes - info.live_bytes } else { size });
             }
+            self.dead.extend((info.live == 0).then_some(location.page()));
         }
     }
 
-    /// Gives back the space of one page that is at least half dead, and returns its size. None if there is none to do.
+    /// Gives back the dead space of one page, and returns the bytes that it had to read. None if there is none to do.
     pub fn tidy(&mut self) -> io::Result<Option<usize>> {
-        let next = self.thinned.first().copied().filter(|&page| !self.is_open(page));
-        let Some(page) = next.filter(|_| Arc::strong_count(&self.backend) == 1) else { return Ok(None) };
+        let is_frozen = Arc::strong_count(&self.backend) > 1;
+        let Some(page) = (!is_frozen).then(|| self.next_to_tidy()).flatten() else { return Ok(None) };
         self.thinned.remove(&page);
+        self.dead.remove(&page);
         let Some(info) = self.infos.get_mut(&page) else { return Ok(Some(0)) };
-        let size = std::mem::replace(&mut info.stored_bytes, info.live_bytes);
+        self.waste -= u64::from(std::mem::replace(&mut info.stored_bytes, info.live_bytes) - info.live_bytes);
         if info.live == 0 {
             self.infos.remove(&page);
-            self.backend.remove(page)?;
-        } else {
-            self.backend.put(page, Bytes::copy_from_slice(&thinned(&[], &self.backend.get(page)?, info.live)))?;
+            return self.backend.remove(page).map(|()| Some(0));
         }
-        Ok(Some(size as usize))
+        let bytes = self.backend.get(page)?;
+        self.backend.put(page, Bytes::copy_from_slice(&thinned(&[], &bytes, info.live)))?;
+        Ok(Some(bytes.len()))
+    }
+
+    /// Dead pages go at once. The others wait until they waste a quarter of the store's size and are then
+    /// rewritten in order, since the backend reads neighbours together.
+    fn next_to_tidy(&mut self) -> Option<u64> {
+        self.dead.first().copied().filter(|&page| !self.is_open(page)).or_else(|| {
+            let from = self.pass.or((4 * self.waste > self.live_bytes).then_some(0))?;
+            let page = self.thinned.range(from..).next().copied().filter(|&page| !self.is_open(page));
+            self.pass = page.map(|page| page + 1);
+            page
+        })
     }
 
     pub fn freeze(&self) -> Frozen {

@@ -132,3 +132,22 @@ fn damaged_snapshots_give_an_error_or_the_same_store() {
     }
     assert!(refused > 1800);
 }
+
+#[test]
+fn half_dead_pages_are_rewritten_only_once_they_waste_a_quarter_of_the_store() {
+    let mut store = Store::new(MemoryBackends.fresh());
+    // Ten of these fill a page.
+    let fill = |key: u32| Action::Put(put(&format!("{key:04}"), &"v".repeat(380)));
+    (0..1001).for_each(|key| drop(apply(&mut store, fill(key))));
+    let pages: Vec<u64> = store.pages.infos().keys().copied().take(100).collect();
+    for (thinned, rewritten) in [(0..25, 0), (25..40, 40)] {
+        for page in thinned {
+            apply(&mut store, Action::Delete(delete(&format!("{page:03}0"), &format!("{page:03}6")))).unwrap();
+        }
+        let revision = store.revision() + 1;
+        apply(&mut store, fill(1000)).unwrap();
+        apply(&mut store, Action::Compact(revision)).unwrap();
+        while store.sweep().unwrap() {}
+        assert_eq!(pages.iter().filter(|&&page| store.pages.read(page).unwrap().len() < 2000).count(), rewritten);
+    }
+}
