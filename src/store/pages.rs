@@ -207,9 +207,12 @@ impl Pages {
             info.live &= !(1 << location.slot());
             info.live_bytes -= size;
             self.live_bytes -= u64::from(size);
-            if 2 * info.live_bytes <= info.stored_bytes {
-                let is_new = self.thinned.insert(location.page());
-                self.waste += u64::from(if is_new { info.stored_bytes - info.live_bytes } else { size });
+            // The open page may have grown since it was thinned, and be less than half dead again.
+            if self.thinned.contains(&location.page()) {
+                self.waste += u64::from(size);
+            } else if 2 * info.live_bytes <= info.stored_bytes {
+                self.thinned.insert(location.page());
+                self.waste += u64::from(info.stored_bytes - info.live_bytes);
             }
             self.dead.extend((info.live == 0).then_some(location.page()));
         }
