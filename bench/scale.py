@@ -36,9 +36,11 @@ def schemes() -> None:
 def with_keys(count: int) -> Figures:
     with Quorate() as cluster:
         figures = {"Filling, puts a second": cluster.bench(1, "--work", "fill", "--keys", str(count))["per_second"]}
+        # Overwriting is faster until compaction has old revisions to remove.
+        cluster.bench(60, "--keys", str(count))
         # One second at a time, to tell those in which some site writes a snapshot from the rest.
         seconds: dict[bool, list[Figures]] = {False: [], True: []}
-        while len(seconds[False]) < 5 or not seconds[True]:
+        while len(seconds[False]) < 20 or len(seconds[True]) < 5:
             running, saving = cluster.start_bench(1, "--keys", str(count)), False
             while running.poll() is None:
                 saving |= any((cluster.data(site) / "keyspaces/default/snapshot.tmp").exists() for site in range(3))
@@ -46,11 +48,12 @@ def with_keys(count: int) -> Figures:
             seconds[saving].append(cluster.finish_bench(running))
         figures["Overwriting, puts a second"] = statistics.median(second["per_second"] for second in seconds[False])
         figures["p99 in ms"] = statistics.median(second["p99_ms"] for second in seconds[False])
+        figures["p99 in ms, median second with a snapshot"] = statistics.median(second["p99_ms"] for second in seconds[True])
         figures["p99 in ms, worst second with a snapshot"] = max(second["p99_ms"] for second in seconds[True])
         revision = int(cluster.status(0)["header"]["revision"])
         cluster.fetch(0, "/v3/kv/compaction", {"revision": revision})
         time.sleep(3)
-        figures |= {"Memory of a site, MiB": cluster.memory_mib("VmRSS"), "Disk after compaction, MiB": cluster.disk_mib(0)}
+        figures |= {"Peak memory of a site, MiB": cluster.memory_mib("VmHWM"), "Disk after compaction, MiB": cluster.disk_mib(0)}
         for label, wiped in (("Restart after kill -9, s", False), ("Catch-up of a blank site, s", True)):
             cluster.kill(2)
             if wiped:
