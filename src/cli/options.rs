@@ -1,7 +1,7 @@
 //! Arguments that several commands share.
 
 use crate::client::{self, Client, Target};
-use crate::config::{ClusterFile, check_name, split_address, write};
+use crate::config::{ClusterFile, check_name, split_address, without_scheme, write};
 use crate::quorum::Scheme;
 use crate::server::report::Report;
 use crate::server::tls;
@@ -55,8 +55,7 @@ impl Connect {
         let listed = file.map(|file| Target::all_of(&file, own)).transpose()?.unwrap_or_default();
         let given = self.cacert.as_ref().map(|ca| tls::client_config(ca, own)).transpose()?;
         let target = |endpoint: &str| {
-            let address =
-                endpoint.trim().trim_start_matches("http://").trim_start_matches("https://").trim_end_matches('/');
+            let address = without_scheme(endpoint.trim());
             let (host, _) = split_address(address)
                 .with_context(|| format!("{endpoint:?} is not an endpoint; write host:port, such as 127.0.0.1:2379"))?;
             let tls =

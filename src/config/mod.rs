@@ -219,6 +219,11 @@ pub(crate) fn check_name(name: &str) -> Result<(), String> {
     Err(format!("{name:?} cannot be a name; use up to 63 letters a-z and digits, with '-', '_' or '.' between them"))
 }
 
+/// The `host:port` of an address that may be written as a URL.
+pub(crate) fn without_scheme(address: &str) -> &str {
+    address.trim_start_matches("http://").trim_start_matches("https://").trim_end_matches('/')
+}
+
 /// Splits `host:port`, where the host may be an IPv6 address in brackets.
 pub(crate) fn split_address(address: &str) -> Option<(&str, u16)> {
     let (host, port) = address.rsplit_once(':')?;

@@ -153,7 +153,7 @@ pub struct Addresses(HashMap<(String, u16), usize>);
 impl Addresses {
     pub fn claim(&mut self, field: &Field) -> Result<String, ConfigError> {
         let text = field.text()?.to_ascii_lowercase();
-        let address = text.trim_start_matches("http://").trim_start_matches("https://").trim_end_matches('/');
+        let address = without_scheme(&text);
         let Some((host, port)) = split_address(address) else {
             return Err(field.error(format!("{text:?} is not an address; write host:port, such as \"127.0.0.1:2379\"")));
         };

@@ -154,7 +154,6 @@ impl<T> Node<T> {
                 Effect::Note(note) => self.outputs.push(Output::Note(note)),
             }
         }
-
         self.outputs.extend(self.watches.take_woken().into_iter().map(Output::Wake));
         Ok(std::mem::take(&mut self.outputs))
     }

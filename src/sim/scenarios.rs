@@ -308,3 +308,17 @@ fn a_site_catches_up_while_each_batch_is_larger_than_a_message() {
     let [ahead, behind] = [0, 2].map(|site| world.replica(site).unwrap().commit());
     assert!(ahead > 3900 && behind + 50 > ahead, "{behind} of {ahead}");
 }
+
+#[test]
+fn sites_with_the_same_log_take_their_snapshots_at_different_times() {
+    let mut world = frugal(9000);
+    let mut first = [None; 3];
+    while first.contains(&None) {
+        assert!(world.put(0, "x", &"v".repeat(200)));
+        world.run_for(50);
+        for (site, vn) in first.iter_mut().enumerate() {
+            *vn = vn.or(snapshot::newest(&world.sites[site].folder).unwrap());
+        }
+    }
+    assert!(first[2] < first[1] && first[1] < first[0], "{first:?}");
+}
