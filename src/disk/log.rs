@@ -24,6 +24,8 @@ pub struct Log {
     frame: Vec<u8>,
     /// The next segment, while it is being made aside and until it is used.
     spare: Option<mpsc::Receiver<io::Result<Tail>>>,
+    /// A read has failed, so these files must not be written again.
+    has_bad_spot: bool,
 }
 
 struct Tail {
@@ -40,6 +42,19 @@ struct Span {
     segment: u64,
     offset: u32,
     length: u32,
+}
+
+impl Span {
+    fn read(&self, folder: &dyn Folder) -> Result<Batch, DiskError> {
+        let name = name(self.segment);
+        let frame = folder.open(&name)?.read(self.offset.into(), self.length.into())?;
+        let (_, batch) = decode(&name, self.offset as usize, &frame)?;
+        // A disk that dropped a write shows what the file held as an earlier segment.
+        if batch.first != self.first {
+            return Err(DiskError::damaged(&name, self.offset.into(), "another batch is in this one's place"));
+        }
+        Ok(batch)
+    }
 }
 
 pub(super) fn name(number: u64) -> String {
@@ -106,6 +121,7 @@ impl Log {
             spans: VecDeque::new(),
             frame: Vec::new(),
             spare: None,
+            has_bad_spot: false,
         };
         // A crash while old segments were being removed may leave some behind a gap. They are not needed.
         let start = numbers.windows(2).rposition(|pair| pair[0] + 1 != pair[1]).map_or(0, |gap| gap + 1);
@@ -238,7 +254,7 @@ impl Log {
         }
         Retired {
             numbers: self.segments.drain(..old).map(|(number, _)| number).collect(),
-            full_size: self.segment_size as u64,
+            reusable: (!self.has_bad_spot).then_some(self.segment_size as u64),
         }
     }
 
@@ -270,16 +286,14 @@ impl Log {
     }
 
     /// Records from `first` up to `last`, stopping after about `bytes`. None if the log no longer has `first`.
-    pub fn fetch(&self, first: Vn, last: Vn, bytes: usize) -> Result<Vec<Record>, DiskError> {
+    pub fn fetch(&mut self, first: Vn, last: Vn, bytes: usize) -> Result<Vec<Record>, DiskError> {
         let (mut records, mut size) = (Vec::new(), 0);
         for span in self.spans.range(self.spans.partition_point(|span| span.last < first)..) {
             let next = first + records.len() as u64;
             if span.first > next || next > last || size >= bytes {
                 break;
             }
-            let name = name(span.segment);
-            let frame = self.folder.open(&name)?.read(span.offset.into(), span.length.into())?;
-            let (_, batch) = decode(&name, span.offset as usize, &frame)?;
+            let batch = span.read(&*self.folder).inspect_err(|_| self.has_bad_spot = true)?;
             for (_, record) in (span.first..=span.last.min(last)).zip(batch.records).filter(|(vn, _)| *vn >= next) {
                 if size < bytes {
                     size += record.size();
@@ -299,6 +313,7 @@ impl Log {
         for name in names.iter().filter(|name| name.starts_with(PREFIX) || name.starts_with(snapshot::PREFIX)) {
             folder.rename(name, &format!("damaged-{name}"))?;
         }
+        names.iter().filter(|name| name.starts_with(spares::PREFIX)).try_for_each(|name| folder.remove(name))?;
         folder.sync()?;
         folder.remove(Log::DAMAGE_MARK)?;
         folder.sync()

@@ -6,7 +6,7 @@
 use super::{File, Folder, numbered};
 use std::io;
 
-const PREFIX: &str = "spare-";
+pub const PREFIX: &str = "spare-";
 /// About as many as are written between two snapshots of a small store.
 const KEPT: usize = 20;
 
@@ -17,7 +17,8 @@ fn name(number: u64) -> String {
 /// Segments that a snapshot has replaced. Disposing of them is slow, so the log leaves it to its caller.
 pub struct Retired {
     pub(super) numbers: Vec<u64>,
-    pub(super) full_size: u64,
+    /// The size of those that may be kept, if any may.
+    pub(super) reusable: Option<u64>,
 }
 
 impl Retired {
@@ -27,12 +28,14 @@ impl Retired {
 
     /// A segment that cannot be moved now is found and retired again at the next start.
     pub fn dispose(self, folder: &dyn Folder) {
-        let mut kept = numbered(folder, PREFIX).map_or(KEPT, |spares| spares.len());
+        let spares = numbered(folder, PREFIX).ok();
+        let mut kept = spares.as_ref().map_or(KEPT, Vec::len);
         for number in self.numbers {
             let segment = super::log::name(number);
-            let is_full =
-                || folder.open(&segment).and_then(|file| file.size()).is_ok_and(|size| size == self.full_size);
-            if kept < KEPT && is_full() && folder.rename(&segment, &name(number)).is_ok() {
+            // A spare of an earlier log may have this number, and be open to become a segment under that name.
+            let has_room = kept < KEPT && !spares.iter().flatten().any(|&spare| spare == number);
+            let has_size = |size: u64| folder.open(&segment).and_then(|file| file.size()).ok() == Some(size);
+            if has_room && self.reusable.is_some_and(has_size) && folder.rename(&segment, &name(number)).is_ok() {
                 kept += 1;
             } else {
                 drop(folder.remove(&segment));

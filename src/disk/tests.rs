@@ -180,9 +180,41 @@ fn a_power_cut_at_any_step_of_reusing_segments_loses_nothing_synced() {
 fn only_so_many_spares_are_kept() {
     let folder = FakeFolder::default();
     (1..=30).for_each(|number| folder.replace(&log::name(number), vec![1; if number == 2 { 7 } else { 8 }]));
-    Retired { numbers: (1..=30).collect(), full_size: 8 }.dispose(&folder);
+    Retired { numbers: (1..=30).collect(), reusable: Some(8) }.dispose(&folder);
     assert_eq!(numbered(&folder, "spare-").unwrap(), [1].into_iter().chain(3..=21).collect::<Vec<_>>());
     assert_eq!(folder.list().unwrap().len(), 20);
+}
+
+#[test]
+fn a_retired_segment_never_takes_the_name_of_a_spare() {
+    let folder = FakeFolder::default();
+    folder.replace("spare-000000000005", vec![1; 8]);
+    folder.replace(&log::name(5), vec![2; 8]);
+    Retired { numbers: vec![5], reusable: Some(8) }.dispose(&folder);
+    assert_eq!(folder.list().unwrap(), ["spare-000000000005"]);
+    assert_eq!(folder.contents("spare-000000000005"), [1; 8]);
+}
+
+#[test]
+fn a_copy_that_is_set_aside_leaves_no_spare() {
+    let folder = FakeFolder::default();
+    write_with_snapshots(&folder, 205, &mut 0).unwrap();
+    assert!(!numbered(&folder, spares::PREFIX).unwrap().is_empty());
+    Log::set_aside(&folder).unwrap();
+    assert!(folder.list().unwrap().iter().all(|name| name.starts_with("damaged-")));
+}
+
+#[test]
+fn a_frame_of_another_segment_is_never_fetched_and_ends_the_reuse_of_files() {
+    let folder = FakeFolder::default();
+    let (mut log, _) = open(&folder).unwrap();
+    (200..300).for_each(|vn| log.append(&batch(vn, vec![numbered_record(vn)])).unwrap());
+    assert_eq!(log.fetch(200, 299, usize::MAX).unwrap().len(), 100);
+    let [.., earlier, later, _, _] = numbered(&folder, "log-").unwrap()[..] else { panic!("too few segments") };
+    folder.replace(&log::name(later), folder.contents(&log::name(earlier)));
+    assert!(log.fetch(200, 299, usize::MAX).unwrap_err().to_string().contains("another batch"));
+    log.retire(299).dispose(&folder);
+    assert_eq!(numbered(&folder, spares::PREFIX).unwrap(), [0; 0]);
 }
 
 #[test]
