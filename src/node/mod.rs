@@ -22,9 +22,6 @@ use prost::Message as _;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-/// Records applied in one flush, so that a long replay does not silence the site.
-const APPLY_BATCH: usize = 2000;
-
 pub enum Event {
     Letter(SiteId, Letter),
     Closed(SiteId),
@@ -65,6 +62,8 @@ pub struct Node<T> {
     snapshots: snapshots::Snapshots,
     compact_at: Millis,
     sweeping: pace::Pace,
+    /// Of the records that were in memory after the last flush.
+    held_bytes: usize,
     outputs: Vec<Output<T>>,
 }
 
@@ -85,6 +84,7 @@ impl<T> Node<T> {
             leases: leases::Clocks::default(),
             compact_at: 0,
             sweeping: pace::Pace::default(),
+            held_bytes: usize::MAX,
             outputs: vec![Output::Archive(load)],
         }
     }
@@ -154,14 +154,17 @@ impl<T> Node<T> {
                 Effect::Note(note) => self.outputs.push(Output::Note(note)),
             }
         }
+        self.held_bytes = self.replica.held_bytes();
         self.outputs.extend(self.watches.take_woken().into_iter().map(Output::Wake));
         Ok(std::mem::take(&mut self.outputs))
     }
 
     fn apply(&mut self) -> Result<(), DiskError> {
-        for _ in 0..APPLY_BATCH {
+        let mut slice = pace::Slice::new(self.held_bytes, self.replica.held_bytes());
+        while slice.has_room() {
             let Some(store) = &mut self.store else { break };
             let Some(Committed { at, body, ticket }) = self.replica.next_committed() else { break };
+            slice.spend(body.size());
             self.snapshots.count(&body);
             self.sweeping.applied(body.size(), self.replica.now());
             match &body {
@@ -192,7 +195,7 @@ impl<T> Node<T> {
     fn keep_house(&mut self) -> Result<(), DiskError> {
         let now = self.replica.now();
         let Some(store) = &mut self.store else { return Ok(()) };
-        self.sweeping.run(now, || store.sweep())?;
+        self.sweeping.run(now, |applied| store.sweep(applied))?;
         let mut proposals = Vec::new();
         if self.replica.is_established() && self.replica.applied() == self.replica.commit() {
             proposals

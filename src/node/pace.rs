@@ -1,4 +1,4 @@
-//! Spreads the work that a compaction leaves over the updates that follow, so that they do not slow down in bursts.
+//! Spreads long work over many flushes: applying a backlog, and what a compaction leaves.
 
 use crate::replica::Millis;
 
@@ -6,6 +6,35 @@ use crate::replica::Millis;
 const STEP_AFTER_BYTES: usize = 16 << 10;
 const STEP_AFTER: Millis = 5;
 
+/// One flush applies this many records or bytes, so that a long replay does not silence the site.
+const SLICE_RECORDS: usize = 2000;
+const SLICE_BYTES: usize = 512 << 10;
+/// Past this many bytes of records in memory, a flush first applies as much as has arrived, which slows the sender.
+const HELD_BYTES: usize = 64 << 20;
+
+/// What one flush may still apply.
+pub struct Slice {
+    records: usize,
+    bytes: usize,
+}
+
+impl Slice {
+    /// Takes the bytes of records in memory after the last flush, and now.
+    pub fn new(held_before: usize, held: usize) -> Slice {
+        let growth = held.saturating_sub(held_before.max(HELD_BYTES));
+        Slice { records: if growth > 0 { usize::MAX } else { SLICE_RECORDS }, bytes: SLICE_BYTES + growth }
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.records > 0 && self.bytes > 0
+    }
+
+    pub fn spend(&mut self, bytes: usize) {
+        (self.records, self.bytes) = (self.records.saturating_sub(1), self.bytes.saturating_sub(bytes));
+    }
+}
+
+/// When the work that a compaction leaves takes its next step, so that updates do not slow down in bursts.
 #[derive(Default)]
 pub struct Pace {
     unfinished: bool,
@@ -26,10 +55,10 @@ impl Pace {
         self.unfinished.then_some(due.saturating_sub(now))
     }
 
-    /// Takes a step if one is due. `step` says whether work is left.
-    pub fn run<E>(&mut self, now: Millis, step: impl FnOnce() -> Result<bool, E>) -> Result<(), E> {
+    /// Takes a step if one is due. `step` is told the bytes applied since the last, and says whether work is left.
+    pub fn run<E>(&mut self, now: Millis, step: impl FnOnce(usize) -> Result<bool, E>) -> Result<(), E> {
         if self.wait(now).unwrap_or(0) == 0 {
-            (self.unfinished, self.bytes, self.stepped_at) = (step()?, 0, now);
+            (self.unfinished, self.bytes, self.stepped_at) = (step(self.bytes)?, 0, now);
         }
         Ok(())
     }
@@ -44,13 +73,23 @@ mod tests {
         let (mut pace, mut steps) = (Pace::default(), 0);
         for now in (1000..2000).map(|tenth| tenth / 10) {
             bytes.inspect(|bytes| pace.applied(bytes / 10, now));
-            let step = || {
+            let step = |_| {
                 steps += 1;
                 Ok::<_, ()>(true)
             };
             pace.run(now, step).unwrap();
         }
         steps
+    }
+
+    #[test]
+    fn a_flush_applies_a_slice_and_past_the_limit_of_memory_all_that_arrived() {
+        let applied = |(before, held, size): (usize, usize, usize)| {
+            let mut slice = Slice::new(before << 20, held << 20);
+            std::iter::from_fn(|| slice.has_room().then(|| slice.spend(size))).count()
+        };
+        let cases = [(0, 8, 10), (0, 8, 64 << 10), (500, 500, 64 << 10), (500, 501, 64 << 10), (60, 65, 256)];
+        assert_eq!(cases.map(applied), [2000, 8, 8, 24, 6144]);
     }
 
     #[test]

@@ -43,6 +43,10 @@ impl History {
         self.floor
     }
 
+    pub fn held_bytes(&self) -> usize {
+        self.held_bytes
+    }
+
     /// The position of the oldest record in memory.
     pub fn held_from(&self) -> Vn {
         self.last.vn + 1 - self.held.len() as u64

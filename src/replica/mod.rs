@@ -210,6 +210,11 @@ impl Replica {
         self.applied
     }
 
+    /// The bytes of the records in memory.
+    pub fn held_bytes(&self) -> usize {
+        self.history.held_bytes()
+    }
+
     /// No site will be sent records from the log up to this position.
     pub fn floor(&self) -> Vn {
         self.history.floor()

@@ -322,3 +322,18 @@ fn sites_with_the_same_log_take_their_snapshots_at_different_times() {
     }
     assert!(first[2] < first[1] && first[1] < first[0], "{first:?}");
 }
+
+#[test]
+fn a_replay_of_large_values_leaves_time_for_other_work() {
+    let mut world = frugal(1 << 30);
+    (0..30).for_each(|_| assert!(world.put(0, "x", &"v".repeat(100 << 10))));
+    world.run_for(500);
+    world.kill(2);
+    world.start(2);
+    let applied = |world: &World, site: usize| world.replica(site).unwrap().applied();
+    while applied(&world, 2) < applied(&world, 0) {
+        let before = applied(&world, 2);
+        world.step(u64::MAX);
+        assert!(applied(&world, 2) - before < 10);
+    }
+}

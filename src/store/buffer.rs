@@ -87,9 +87,10 @@ impl Held {
         if prefers_new { new.or(changed) } else { changed.or(new) }
     }
 
-    /// Whether the owner must wait for the writing thread.
+    /// Whether the owner must wait for the writing thread. One that holds little does not wait because of the others.
     fn is_behind(&self) -> bool {
-        if self.closing { self.bytes > 0 } else { self.allowance.excess().min(self.bytes) > self.allowance.limit / 4 }
+        let limit = self.allowance.limit;
+        if self.closing { self.bytes > 0 } else { self.allowance.excess() > limit / 4 && self.bytes > limit / 256 }
     }
 }
 
@@ -261,6 +262,17 @@ mod tests {
         assert_eq!(allowance.used.load(Relaxed), 10 * (200 + ENTRY_BYTES));
         drop(buffer);
         assert_eq!((disk.writes.load(Relaxed), allowance.used.load(Relaxed)), (0, 0));
+    }
+
+    #[test]
+    fn many_buffers_on_a_stuck_disk_stay_within_their_shared_memory() {
+        let allowance = Allowance::new(1 << 20);
+        let buffers: Vec<_> = (0..20).map(|_| buffer(&allowance)).collect();
+        for (buffer, disk) in &buffers {
+            disk.full.store(true, Relaxed);
+            assert!((0..2000).any(|page| buffer.put(page, vec![1; 1000].into()).is_err()));
+        }
+        assert!(allowance.used.load(Relaxed) < 3 << 19);
     }
 
     #[test]

@@ -7,8 +7,9 @@ use super::pages::changes;
 use super::*;
 use crate::config::Limits;
 
-/// Bytes of pages that one step looks at.
+/// Bytes of pages that one step looks at: at least this many, and this many times what was applied since the last.
 const STEP_BYTES: usize = 128 << 10;
+const LEAD: usize = 4;
 
 impl Store {
     pub(super) fn compact(&mut self, revision: Revision) {
@@ -31,10 +32,10 @@ impl Store {
         (slack > self.compacted.max(1)).then(|| oldest(keep, limits.history_size))
     }
 
-    /// Does a bounded part of the work that compactions have left. True if there is more.
-    pub fn sweep(&mut self) -> std::io::Result<bool> {
+    /// Does part of the work that compactions have left, and more than `applied` bytes of updates add. True if there is more.
+    pub fn sweep(&mut self, applied: usize) -> std::io::Result<bool> {
         let mut spent = 0;
-        while spent < STEP_BYTES {
+        while spent < STEP_BYTES.max(LEAD * applied) {
             match self.sweep_from {
                 Some(from) => spent += self.sweep_page(from)?,
                 None => match self.pages.tidy()? {

@@ -47,7 +47,7 @@ fn every_kept_revision_reads_as_a_plain_map_did_through_compactions_and_snapshot
         match random.u32(..100) {
             0 => store = loaded(&saved(&store)).unwrap(),
             1..4 => drop(apply(&mut store, Action::Compact(states.len() as i64 - random.i64(1..60)))),
-            4..10 => drop(store.sweep().unwrap()),
+            4..10 => drop(store.sweep(0).unwrap()),
             10..25 => {
                 state.remove(key.as_bytes());
                 apply(&mut store, Action::Delete(delete(&key, ""))).unwrap();
@@ -68,7 +68,7 @@ fn every_kept_revision_reads_as_a_plain_map_did_through_compactions_and_snapshot
     apply(&mut store, Action::Put(put("last", ""))).unwrap();
     let revision = store.revision();
     apply(&mut store, Action::Compact(revision)).unwrap();
-    while store.sweep().unwrap() {}
+    while store.sweep(0).unwrap() {}
     assert!(store.index.len() == 1 && store.size() < 30 && store.pages.infos().len() == 1);
 }
 
@@ -147,7 +147,19 @@ fn half_dead_pages_are_rewritten_only_once_they_waste_a_quarter_of_the_store() {
         let revision = store.revision() + 1;
         apply(&mut store, fill(1000)).unwrap();
         apply(&mut store, Action::Compact(revision)).unwrap();
-        while store.sweep().unwrap() {}
+        while store.sweep(0).unwrap() {}
         assert_eq!(pages.iter().filter(|&&page| store.pages.read(page).unwrap().len() < 2000).count(), rewritten);
+    }
+}
+
+#[test]
+fn sweeping_keeps_up_with_batches_of_any_size() {
+    let (mut store, value) = (Store::new(MemoryBackends.fresh()), "v".repeat(64 << 10));
+    for _ in 0..50 {
+        (0..8).for_each(|key| drop(apply(&mut store, Action::Put(put(&key.to_string(), &value)))));
+        let revision = store.revision();
+        apply(&mut store, Action::Compact(revision)).unwrap();
+        store.sweep(8 * value.len()).unwrap();
+        assert!(store.pages.infos().len() <= 9);
     }
 }
