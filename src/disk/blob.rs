@@ -1,18 +1,31 @@
 //! A file that holds one run of bytes and its checksum.
 
+use super::folder::STRIDE;
 use super::{DiskError, Folder, PREAMBLE, check_preamble, preamble, word};
 use bytes::Bytes;
 use std::io;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 const MAGIC: &[u8; 8] = b"QUORBLB\n";
 const HEAD: usize = PREAMBLE + 4;
 
-/// The bytes are synced, or the kernel would write back gigabytes of such files at once and hold up the log. The name is not.
-pub fn write(folder: &dyn Folder, name: &str, bytes: &[u8]) -> io::Result<()> {
-    let file = folder.create(name)?;
-    file.write_at(0, &[&preamble(MAGIC)[..], &crc32c::crc32c(bytes).to_le_bytes()].concat())?;
-    file.write_at(HEAD as u64, bytes)?;
-    file.sync()
+/// Writes such files at the disk's pace, or the kernel would write back gigabytes at once and hold up the log.
+/// None is sure to be durable.
+#[derive(Default)]
+pub struct Writer(AtomicU64);
+
+impl Writer {
+    pub fn write(&self, folder: &dyn Folder, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let file = folder.create(name)?;
+        file.write_at(0, &[&preamble(MAGIC)[..], &crc32c::crc32c(bytes).to_le_bytes()].concat())?;
+        file.write_at(HEAD as u64, bytes)?;
+        // A sync for each file of 40 KB halves the rate of writes.
+        if self.0.fetch_add(bytes.len() as u64, Relaxed) % STRIDE + bytes.len() as u64 >= STRIDE {
+            return file.sync();
+        }
+        file.start_sync();
+        Ok(())
+    }
 }
 
 pub fn read(folder: &dyn Folder, name: &str) -> Result<Bytes, DiskError> {

@@ -33,6 +33,9 @@ pub trait File: Send {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
 
+    /// Begins to write the file back where the system can, and does not wait. It promises nothing.
+    fn start_sync(&self) {}
+
     /// Up to `most` bytes from `offset`.
     fn read(&self, offset: u64, most: u64) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; self.size()?.saturating_sub(offset).min(most) as usize];
@@ -53,12 +56,14 @@ impl io::Read for Reader {
     }
 }
 
+/// Bytes that long writes leave between two syncs.
+pub(super) const STRIDE: u64 = 1 << 20;
+
 /// Writes a file from its start. It syncs as it goes, since one huge sync would hold up the log's.
 pub struct Appender<'a>(pub &'a dyn File, pub u64);
 
 impl io::Write for Appender<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        const STRIDE: u64 = 1 << 20;
         let start = self.1;
         self.0.write_at(start, bytes)?;
         self.1 += bytes.len() as u64;
@@ -128,6 +133,11 @@ impl Folder for RealFolder {
 }
 
 impl File for std::fs::File {
+    #[cfg(target_os = "linux")]
+    fn start_sync(&self) {
+        let _ = rustix::fs::fadvise(self, 0, None, rustix::fs::Advice::DontNeed);
+    }
+
     fn size(&self) -> io::Result<u64> {
         Ok(self.metadata()?.len())
     }

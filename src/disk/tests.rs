@@ -220,7 +220,7 @@ fn a_frame_of_another_segment_is_never_fetched_and_ends_the_reuse_of_files() {
 #[test]
 fn a_damaged_blob_gives_an_error_or_its_bytes() {
     let (folder, mut random, mut refused) = (FakeFolder::default(), fastrand::Rng::with_seed(10), 0);
-    blob::write(&folder, "page", &[7; 100]).unwrap();
+    blob::Writer::default().write(&folder, "page", &[7; 100]).unwrap();
     let whole = folder.contents("page");
     for _ in 0..1000 {
         folder.replace("page", damaged(&mut random, &whole));

@@ -8,7 +8,7 @@ const STEP_AFTER: Millis = 5;
 
 /// One flush applies this many records or bytes, so that a long replay does not silence the site.
 const SLICE_RECORDS: usize = 2000;
-const SLICE_BYTES: usize = 512 << 10;
+const SLICE_BYTES: usize = 4 << 20;
 /// Past this many bytes of records in memory, a flush first applies as much as has arrived, which slows the sender.
 const HELD_BYTES: usize = 64 << 20;
 
@@ -89,7 +89,7 @@ mod tests {
             std::iter::from_fn(|| slice.has_room().then(|| slice.spend(size))).count()
         };
         let cases = [(0, 8, 10), (0, 8, 64 << 10), (500, 500, 64 << 10), (500, 501, 64 << 10), (60, 65, 256)];
-        assert_eq!(cases.map(applied), [2000, 8, 8, 24, 6144]);
+        assert_eq!(cases.map(applied), [2000, 64, 64, 80, 20480]);
     }
 
     #[test]

@@ -326,7 +326,7 @@ fn sites_with_the_same_log_take_their_snapshots_at_different_times() {
 #[test]
 fn a_replay_of_large_values_leaves_time_for_other_work() {
     let mut world = frugal(1 << 30);
-    (0..30).for_each(|_| assert!(world.put(0, "x", &"v".repeat(100 << 10))));
+    (0..20).for_each(|_| assert!(world.put(0, "x", &"v".repeat(512 << 10))));
     world.run_for(500);
     world.kill(2);
     world.start(2);

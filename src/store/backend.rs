@@ -78,6 +78,7 @@ const IN_FILE: &[u8] = &[1, 0];
 /// Opened at the first page, so that an empty keyspace costs no database. Removed on drop unless closed.
 struct Sled {
     folder: RealFolder,
+    files: blob::Writer,
     state: RwLock<State>,
 }
 
@@ -89,7 +90,11 @@ enum State {
 
 impl SledBackends {
     fn at(&self, name: &str) -> Sled {
-        Sled { folder: RealFolder(self.folder.join(name)), state: RwLock::new(State::Unopened) }
+        Sled {
+            folder: RealFolder(self.folder.join(name)),
+            files: blob::Writer::default(),
+            state: RwLock::new(State::Unopened),
+        }
     }
 
     fn buffered(&self, sled: Sled, last_page: Option<u64>) -> Arc<dyn Backend> {
@@ -162,7 +167,7 @@ impl Backend for Sled {
     fn put(&self, page: u64, bytes: Bytes) -> io::Result<()> {
         if bytes.len() > LARGE {
             self.with(|db| db.insert(page.to_be_bytes(), IN_FILE))?;
-            return blob::write(&self.folder, &file_of(page), &bytes);
+            return self.files.write(&self.folder, &file_of(page), &bytes);
         }
         self.drop_file(page, self.with(|db| db.insert(page.to_be_bytes(), &bytes[..]))?)
     }
