@@ -51,6 +51,7 @@ ROWS: dict[str, tuple[Callable[[], list[Cluster]], Measure, list[str]]] = {
     "one-client": (both, load("--clients", "1"), ["p50_ms"]),
     "mix": (both, load("--work", "mix"), ["per_second"]),
     "txn": (both, load("--work", "txn"), ["per_second"]),
+    "40-kb": (both, load("--clients", "128", "--value-bytes", "40000", "--keys", "5000"), ["per_second", "peak_mib"]),
     "1-mib": (both, load("--clients", "8", "--value-bytes", "1048576", "--keys", "64"), ["per_second", "peak_mib"]),
     "kill": (both, gap(signal.SIGKILL), ["longest_gap_ms"]),
     "silent": (both, gap(signal.SIGSTOP), ["longest_gap_ms"]),
