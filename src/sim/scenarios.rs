@@ -330,10 +330,12 @@ fn a_replay_of_large_values_leaves_time_for_other_work() {
     world.run_for(500);
     world.kill(2);
     world.start(2);
-    let applied = |world: &World, site: usize| world.replica(site).unwrap().applied();
-    while applied(&world, 2) < applied(&world, 0) {
-        let before = applied(&world, 2);
+    let puts = |world: &World| world.node(2).unwrap().store().map_or(0, |store| store.revision() - 1);
+    let mut steps = vec![0];
+    while puts(&world) < 20 {
         world.step(u64::MAX);
-        assert!(applied(&world, 2) - before < 10);
+        steps.push(puts(&world));
     }
+    steps.dedup();
+    assert_eq!(steps, [0, 8, 16, 20]);
 }
