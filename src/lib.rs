@@ -19,6 +19,7 @@ mod bench;
 mod chaos;
 mod cli;
 mod client;
+mod cork;
 mod disk;
 mod etcd_file;
 mod grpc;

@@ -145,6 +145,10 @@ impl Budget {
         }
     }
 
+    pub fn empty_call(self: &Arc<Budget>) -> Room {
+        self.empty_room(Pool::Calls)
+    }
+
     fn empty_room(self: &Arc<Budget>, pool: Pool) -> Room {
         // A call that waits has its empty room already, so its place in the queue is not counted again.
         if pool == Pool::Calls {

@@ -193,6 +193,11 @@ impl Connection {
         named.and_then(|address| address.to_str().ok()?.parse().ok()).unwrap_or(self.from)
     }
 
+    /// Counts as a call under way until it is dropped, so that a site which is stopping waits for the client to read.
+    pub fn unsent_answers(&self) -> impl Send + use<> {
+        self.budget.empty_call()
+    }
+
     /// Ends when the connection must be closed, since it leaves answers unread in memory that others wait for.
     pub async fn hoarded(&self) {
         self.budget.hoarded().await;

@@ -1,5 +1,6 @@
 //! A KV server that stores nothing. What the load generator gets from it is the most that any server could give.
 
+use crate::cork::Corked;
 use crate::proto::KeyValue;
 use crate::proto::etcd::{
     kv_server::{Kv, KvServer},
@@ -24,11 +25,12 @@ pub async fn serve(port: u16, value_bytes: usize) -> std::io::Result<()> {
         let service = hyper::service::service_fn(move |request: http::Request<hyper::body::Incoming>| {
             service.clone().oneshot(request)
         });
-        tokio::spawn(
-            hyper::server::conn::http2::Builder::new(TokioExecutor::new())
-                .max_concurrent_streams(8192)
-                .serve_connection(TokioIo::new(stream), service),
-        );
+        let stream = Corked::new(stream);
+        stream.gather();
+        let connection = hyper::server::conn::http2::Builder::new(TokioExecutor::new())
+            .max_concurrent_streams(8192)
+            .serve_connection(TokioIo::new(stream.clone()), service);
+        tokio::spawn(stream.drive(connection, || ()));
     }
 }
 

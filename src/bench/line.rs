@@ -1,6 +1,7 @@
 //! Calls straight on an HTTP/2 connection. A full gRPC client costs as much as the server that it is to measure.
 
 use crate::client::{Client, Error};
+use crate::cork::Corked;
 use crate::grpc::{PREFIX, framed};
 use bytes::Bytes;
 use http::{HeaderValue, Uri, header};
@@ -19,6 +20,8 @@ const PATHS: [&str; 3] = ["/etcdserverpb.KV/Range", "/etcdserverpb.KV/Put", "/et
 #[derive(Clone)]
 pub struct Line {
     pub client: Client,
+    /// The same client on a connection for watches.
+    pub watcher: Client,
     /// The connection and each method's address. Under TLS there is none, and the ordinary client is used.
     direct: Option<(h2::client::SendRequest<Bytes>, Vec<Uri>)>,
     keyspace: Option<HeaderValue>,
@@ -30,20 +33,22 @@ fn broken(error: impl std::fmt::Display) -> Error {
 
 impl Line {
     pub async fn open(target: &crate::client::Target, keyspace: &str) -> anyhow::Result<Line> {
-        let mut line = Line {
-            client: target.connect(keyspace).await?,
-            direct: None,
-            keyspace: keyspace.parse().ok().filter(|_| !keyspace.is_empty()),
-        };
+        let client = target.connect(keyspace).await?;
+        let mut watcher = client.clone();
+        watcher.channel = super::watchers::channel(target)?;
+        let mut line =
+            Line { client, watcher, direct: None, keyspace: keyspace.parse().ok().filter(|_| !keyspace.is_empty()) };
         if target.tls.is_none() {
             let stream = tokio::net::TcpStream::connect(&target.address).await?;
             stream.set_nodelay(true)?;
+            let stream = Corked::new(stream);
+            stream.gather();
             let (sender, connection) = h2::client::Builder::new()
                 .initial_window_size(4 << 20)
                 .initial_connection_window_size(16 << 20)
-                .handshake(stream)
+                .handshake(stream.clone())
                 .await?;
-            tokio::spawn(connection);
+            tokio::spawn(stream.drive(connection, || ()));
             line.direct = Some((
                 sender,
                 PATHS

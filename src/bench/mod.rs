@@ -172,7 +172,7 @@ async fn watch(connections: &[Line], load: &Load) -> Result<Vec<Stream>> {
     };
     let mut streams = Vec::new();
     for (some, line) in wishes.chunks(per_stream).zip(connections.iter().cycle()) {
-        streams.push(Stream::open(&line.client, some.to_vec()).await?);
+        streams.push(Stream::open(&line.watcher, some.to_vec()).await?);
     }
     Ok(streams)
 }
@@ -202,7 +202,7 @@ async fn leave_behind(connections: &[Line], load: &Load) -> Result<Vec<WatchCrea
 async fn resume(connections: &[Line], wishes: Vec<WatchCreateRequest>, timeout: Duration) -> Result<(Tally, usize)> {
     let (began, mut streams) = (Instant::now(), JoinSet::new());
     for (some, line) in wishes.chunks(PER_STREAM).zip(connections.iter().cycle()) {
-        let (some, client) = (some.to_vec(), line.client.clone());
+        let (some, client) = (some.to_vec(), line.watcher.clone());
         streams.spawn(async move {
             let count = some.len();
             Stream::open(&client, some).await?.expect(count, timeout).await?;

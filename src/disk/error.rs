@@ -55,6 +55,11 @@ impl DiskError {
         DiskError::Io(cause)
     }
 
+    /// Whether a read was only given up because the bytes were not in memory.
+    pub fn would_wait(&self) -> bool {
+        matches!(self, DiskError::Io(cause) if cause.kind() == io::ErrorKind::WouldBlock)
+    }
+
     /// Whether one file is to blame.
     pub fn is_bad_file(&self) -> bool {
         matches!(self, DiskError::Damaged { .. } | DiskError::Unreadable { .. })

@@ -55,6 +55,11 @@ pub trait File: Send + Sync {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
 
+    /// As `read_at`, but where the system can tell that it would wait for the disk, it fails with `WouldBlock`.
+    fn read_if_cached(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_at(offset, buffer)
+    }
+
     /// Its size without the parts that were never written.
     fn allocated(&self) -> io::Result<u64> {
         self.size()
@@ -191,6 +196,18 @@ impl File for std::fs::File {
     #[cfg(target_os = "linux")]
     fn uncache(&self, offset: u64, length: u64) {
         let _ = rustix::fs::fadvise(self, offset, std::num::NonZeroU64::new(length), rustix::fs::Advice::DontNeed);
+    }
+
+    /// A miss also has the kernel begin to read, so the thread that asks next waits less.
+    #[cfg(target_os = "linux")]
+    fn read_if_cached(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        use rustix::io::{Errno, ReadWriteFlags, preadv2};
+        match preadv2(self, &mut [io::IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT) {
+            Ok(count) if count == buffer.len() => Ok(()),
+            Ok(_) | Err(Errno::AGAIN) => Err(io::ErrorKind::WouldBlock.into()),
+            // Not every file system can tell.
+            Err(_) => self.read_exact_at(buffer, offset),
+        }
     }
 
     fn size(&self) -> io::Result<u64> {

@@ -47,7 +47,7 @@ impl Mark {
     }
 
     fn read(folder: &dyn Folder, name: &str) -> Result<Mark, DiskError> {
-        let bytes = folder.open(name).and_then(|file| file.read_uncached(0, MAX_BYTES));
+        let bytes = folder.open(name).and_then(|file| file.read(0, MAX_BYTES));
         let bytes = bytes.map_err(|cause| DiskError::reading(name, cause))?;
         check_preamble(name, MAGIC, &bytes)?;
         let payload = word(&bytes, PREAMBLE).and_then(|length| bytes.get(HEAD..)?.get(..length as usize));
@@ -65,6 +65,8 @@ pub struct Found([Option<Mark>; 2]);
 
 impl Found {
     /// A file that cannot be read is an error only if the other is no help, since the whole disk may be failing.
+    ///
+    /// After a failed sync only the kernel's cache has the latest mark. No mark is ever ahead, so that one is believed.
     pub fn read(folder: &dyn Folder) -> Result<Found, DiskError> {
         let (names, mut marks, mut unreadable) = (folder.list()?, [None, None], None);
         for (name, mark) in NAMES.into_iter().zip(&mut marks) {
@@ -135,6 +137,7 @@ impl Marks {
     pub fn scrub(&mut self, folder: &dyn Folder) -> io::Result<Option<DiskError>> {
         self.sync(self.mark.sightings.clone())?;
         for (name, file) in NAMES.into_iter().zip(&mut self.files) {
+            file.uncache(0, 0);
             let damage = match Mark::read(folder, name) {
                 Ok(found) if found.serial == self.mark.serial => continue,
                 Ok(_) => DiskError::damaged(name, 0, "it holds an older version of itself"),

@@ -33,4 +33,4 @@ pub use log::{Log, Opening};
 pub use preamble::encode;
 pub use repair::{open_or_repair, set_aside};
 pub use spares::Retired;
-pub use vault::{Extent, FileId, Packs, Spot, Vault};
+pub use vault::{Extent, FileId, Packs, Reading, Spot, Vault};

@@ -331,6 +331,21 @@ fn a_log_that_has_lost_one_mark_is_itself_and_one_that_has_lost_both_keeps_its_r
 }
 
 #[test]
+fn a_mark_whose_sync_failed_still_shows_that_the_last_batch_is_lost() {
+    let (folder, _) = grown();
+    let (mut log, _) = open(&folder).unwrap();
+    log.append(&Batch { floor: 4, ..batch(25, vec![record(1, "last")]) }).unwrap();
+    folder.set_failing(&[Call::Sync]);
+    assert!(log.mark(Vec::new()).is_err());
+    folder.mend();
+    drop(log);
+    let has_last = |name: &String| folder.contents(name).windows(4).any(|bytes| bytes == b"last");
+    let name = folder.names().into_iter().find(has_last).unwrap();
+    folder.harm(&name, folder.blocks_in_use(&name) - 1, Harm::Zero, None, &mut fastrand::Rng::with_seed(1));
+    assert!(matches!(open(&folder), Err(DiskError::Damaged { .. })));
+}
+
+#[test]
 fn a_disk_that_fails_for_a_while_or_at_any_one_call_costs_no_copy() {
     let (whole, _) = grown();
     let faults = (0..120).map(Ok).chain([Call::Read, Call::Write, Call::Sync, Call::Name].map(Err));
@@ -354,4 +369,13 @@ fn files_and_folders_are_for_their_owner_alone() {
     RealFolder::make(scratch.path().join("a/b")).unwrap().create("c").unwrap();
     let mode = |path| std::fs::metadata(scratch.path().join(path)).unwrap().permissions().mode() & 0o777;
     assert_eq!(["a", "a/b", "a/b/c"].map(mode), [0o700, 0o700, 0o600]);
+}
+
+#[test]
+fn a_read_from_the_cache_gives_all_of_its_bytes_or_says_that_it_would_wait() {
+    let scratch = tempfile::tempdir().unwrap();
+    let (file, mut bytes) = (RealFolder(scratch.path().to_owned()).create("file").unwrap(), [0; 3]);
+    file.write_at(0, b"abcde").unwrap();
+    assert_eq!((file.read_if_cached(1, &mut bytes).unwrap(), &bytes), ((), b"bcd"));
+    assert!(file.read_if_cached(3, &mut bytes).is_err());
 }

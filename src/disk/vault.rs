@@ -85,6 +85,15 @@ impl Extent {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reading {
+    Usual,
+    /// For the task that runs the protocol: it fails rather than wait for the disk.
+    IfCached,
+    /// As the next start would: by the file's name, and from the disk itself.
+    Anew,
+}
+
 pub struct Vault {
     folder: Arc<dyn Folder>,
     open: Mutex<BTreeMap<FileId, Arc<dyn File>>>,
@@ -117,16 +126,17 @@ impl Vault {
         Ok(file)
     }
 
-    /// A read that fails is made once more, since to give a file up costs far more.
-    pub fn read(&self, extent: Extent) -> Result<Bytes, DiskError> {
-        self.handle(extent.spot.file).and_then(|file| read(&*file, extent)).or_else(|_| self.read_anew(extent))
-    }
-
-    /// Reads as the next start would: by the file's name, and from the disk itself.
-    pub fn read_anew(&self, extent: Extent) -> Result<Bytes, DiskError> {
+    /// A read that fails is made once more, anew, since to give a file up costs far more.
+    pub fn read(&self, extent: Extent, reading: Reading) -> Result<Bytes, DiskError> {
+        if reading != Reading::Anew {
+            match self.handle(extent.spot.file).and_then(|file| read(&*file, extent, reading)) {
+                Err(error) if !error.would_wait() => {}
+                outcome => return outcome,
+            }
+        }
         let file = self.open(extent.spot.file)?;
         file.uncache(extent.spot.offset.into(), extent.length.into());
-        read(&*file, extent)
+        read(&*file, extent, Reading::Anew)
     }
 
     /// The bytes of disk that a file takes.
@@ -154,9 +164,10 @@ impl Vault {
     }
 }
 
-fn read(file: &dyn File, extent: Extent) -> Result<Bytes, DiskError> {
+fn read(file: &dyn File, extent: Extent, reading: Reading) -> Result<Bytes, DiskError> {
     let (Spot { file: id, offset }, mut bytes) = (extent.spot, vec![0; extent.length as usize]);
-    match file.read_at(offset.into(), &mut bytes) {
+    let read_at = if reading == Reading::IfCached { File::read_if_cached } else { File::read_at };
+    match read_at(file, offset.into(), &mut bytes) {
         Ok(()) if crc32c::crc32c(&bytes) == extent.check => Ok(bytes.into()),
         Ok(()) => Err(DiskError::damaged(&id.name(), offset.into(), "what is stored there fails its checksum")),
         Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => {

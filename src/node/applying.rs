@@ -4,15 +4,40 @@
 //! - A command that outlasts a flush counts as applied in the replica before the store has all of it. Until the store
 //!   has, no quorum read is served, no snapshot is taken and nothing is proposed.
 
-use super::command::known;
+use super::command::{decode, known};
 use super::messages::{Answer, Error, Output};
 use super::pace;
 use super::state::{Applying, Fallback, Node};
 use crate::disk::{DiskError, Placed, Spot};
 use crate::proto::own::{Command, command::Action};
-use crate::replica::{Body, Committed, Failure, Freshness, Input, Note, SECOND_VERSION, Ticket};
-use crate::store::{Effort, KvError, Outcome, Underway};
+use crate::replica::{Body, Committed, Failure, Freshness, Input, Note, Replica, SECOND_VERSION, Ticket, Vn};
+use crate::store::{Effort, KvError, Outcome, Store, Underway};
+use bytes::Bytes;
 use prost::Message;
+use std::collections::VecDeque;
+
+/// How many commands the store is told of at a time.
+const LOOK_AHEAD: usize = 32;
+
+/// The next commands, decoded early so that the store can prepare for several at once.
+#[derive(Default)]
+struct Ahead(VecDeque<(Vn, Action)>);
+
+impl Ahead {
+    fn refill(&mut self, replica: &Replica, store: &Store) {
+        if self.0.is_empty() {
+            self.0.extend(replica.unapplied().take(LOOK_AHEAD).map_while(|(vn, command)| Some((vn, decode(command)?))));
+            store.expect(self.0.iter().map(|(_, action)| action));
+        }
+    }
+
+    fn take(&mut self, command: &Bytes, vn: Vn) -> Result<Action, DiskError> {
+        match self.0.pop_front() {
+            Some((decoded, action)) if decoded == vn => Ok(action),
+            _ => known(command, vn),
+        }
+    }
+}
 
 impl<T> Node<T> {
     pub(super) fn apply(&mut self) -> Result<(), DiskError> {
@@ -29,9 +54,10 @@ impl<T> Node<T> {
             // Before the next long command begins, or a run of them would starve the reads.
             self.serve_readable()?;
         }
-        let writes_once = self.writes_once();
+        let (writes_once, mut ahead) = (self.writes_once(), Ahead::default());
         while slice.has_room() && self.unfinished.is_none() && !(writes_once && self.awaits_sync()) {
             let Some(store) = &mut self.store else { break };
+            ahead.refill(&self.replica, store);
             let Some(Committed { at, body, ticket }) = self.replica.next_committed() else { break };
             slice.spend(body.size());
             self.snapshots.count(&body);
@@ -43,8 +69,9 @@ impl<T> Node<T> {
                     let mut work = Underway::new(at, ticket.is_none());
                     if let Some(spot) = self.take_spot(at).filter(|_| writes_once) {
                         work = work.synced_at(command.clone(), spot);
+                        self.snapshots.pointed_to += command.len() as u64;
                     }
-                    let mut applying = Applying { action: known(command, at.vn)?, work, ticket };
+                    let mut applying = Applying { action: ahead.take(command, at.vn)?, work, ticket };
                     if !self.advance_command(&mut applying, &mut slice.effort)? {
                         self.unfinished = Some(Box::new(applying));
                     }

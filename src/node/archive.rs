@@ -46,7 +46,17 @@ impl Archive {
         done
     }
 
+    /// What is left of one may be as large as the store. If it cannot be removed now, it is after the next snapshot.
+    fn drop_download(&mut self) {
+        self.incoming = None;
+        let _ = self.folder.remove(INCOMING);
+    }
+
     fn carry_out(&mut self, job: ArchiveJob) -> Done {
+        // Neither is asked for during a download.
+        if matches!(job, ArchiveJob::Load { .. } | ArchiveJob::Save(..)) {
+            self.drop_download();
+        }
         let folder = self.folder.clone();
         let folder = &*folder;
         match job {
@@ -63,7 +73,13 @@ impl Archive {
                 Ok(chunk) => Done::Chunk(to, chunk),
                 Err(cause) => Done::NotServed(vn, DiskError::Unreadable { file: snapshot::name(vn), cause }),
             },
-            ArchiveJob::Receive { vn, offset, size, bytes } => Done::Received(self.receive(vn, offset, size, &bytes)),
+            ArchiveJob::Receive { vn, offset, size, bytes } => {
+                let received = self.receive(vn, offset, size, &bytes);
+                if !matches!(received, Ok(None)) {
+                    self.drop_download();
+                }
+                Done::Received(received)
+            }
             ArchiveJob::Close(base, store) => match snapshot::save(folder, CLEAN_MARK, &base, |out| store.close(out)) {
                 Ok(()) => Done::Nothing,
                 Err(error) => Done::Failed(error.into()),
@@ -71,7 +87,7 @@ impl Archive {
             ArchiveJob::ScrubSnapshot(vn, bytes) => Done::Scrubbed(self.scrub(vn, bytes)),
             ArchiveJob::ScrubPages(run) => Done::Scrubbed(run.check().map(|()| true).map_err(DiskError::Io)),
             ArchiveJob::MakeBackend => Done::Backend(self.backends.fresh()),
-            ArchiveJob::Hash(serial, keys) => Done::Hashed(serial, keys.digest()),
+            ArchiveJob::Hash(serial, keys) => Done::Hashed(serial, keys.digest().map(Into::into)),
             ArchiveJob::KeepOutvoted(base, image) => Done::Kept(folder.create("outvoted.tmp").and_then(|file| {
                 write_backup(Appender(&*file, 0), &base, &image)?;
                 folder.publish(&*file, "outvoted.tmp", OUTVOTED)
@@ -219,8 +235,6 @@ impl Archive {
         let shelf = Shelf::unpack(&mut sections, &vault, &mut packs)?;
         let store = Store::on_shelf(shelf.clone(), self.backends.fresh())?;
         self.publish(base.clone(), &shelf, packs)?;
-        // If it stays, it only takes space until the next one.
-        let _ = self.folder.remove(INCOMING);
         Ok(Some((base, Box::new(store))))
     }
 }

@@ -6,7 +6,7 @@
 
 use crate::disk::{DiskError, Log, Placed, Retired};
 use crate::replica::{Base, Batch, Freshness, Record, Ruling, SECOND_VERSION, Sighting, SiteId, Transfer, Vn};
-use crate::store::{Backend, Image, KeySlice, PageRun, Shelf, Store};
+use crate::store::{Backend, Hashable, Image, PageRun, Shelf, Store};
 use bytes::Bytes;
 use std::io;
 use std::sync::Arc;
@@ -81,7 +81,7 @@ pub enum ArchiveJob {
     /// Check about this many more bytes of the snapshot at this position.
     ScrubSnapshot(Vn, usize),
     ScrubPages(PageRun),
-    Hash(u64, KeySlice),
+    Hash(u64, Hashable),
     KeepOutvoted(Base, Image),
     MakeBackend,
 }

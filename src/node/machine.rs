@@ -31,6 +31,7 @@ impl<T> Node<T> {
             scrub: Scrub::default(),
             comparison: Comparison::default(),
             unfinished: None,
+            braked: None,
             placed: BTreeMap::new(),
             readable: VecDeque::new(),
             read_effort: Effort(settings.slice_effort),
@@ -79,7 +80,8 @@ impl<T> Node<T> {
         if has_backlog || self.unfinished.is_some() || !self.readable.is_empty() {
             return 0;
         }
-        self.replica.idle_for().min(self.sweeping.wait(self.replica.now()).unwrap_or(Millis::MAX))
+        let waits = [self.sweeping.wait(self.replica.now()), self.braked_for()];
+        waits.into_iter().flatten().fold(self.replica.idle_for(), Millis::min)
     }
 
     /// After an error, here or in [`Node::flush`], the node must be dropped and opened anew from its disk.
@@ -126,11 +128,12 @@ impl<T> Node<T> {
         self.seek_state()?;
         self.scrub_if_due();
         self.compare_if_due();
+        self.release_brake();
         let (pending, store) = (&self.pending, self.store.as_ref().filter(|_| self.unfinished.is_none()));
         for effect in self.replica.flush(&|ticket, tail| requests::is_in_doubt(pending.get(&ticket), store, tail)) {
             match effect {
                 Effect::Send(to, letter) => self.outputs.push(Output::Send(to, letter)),
-                Effect::Persist(batch) => self.outputs.push(Output::Log(LogJob::Persist(batch, self.replica.floor()))),
+                Effect::Persist(batch) => self.persist(batch),
                 Effect::Fetch { to, first, last, bytes } => {
                     self.outputs.push(Output::Log(LogJob::Fetch { to, first, last, bytes }))
                 }

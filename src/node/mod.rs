@@ -5,6 +5,7 @@
 
 mod applying;
 mod archive;
+mod brake;
 mod command;
 mod compaction;
 mod comparison;

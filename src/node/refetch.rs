@@ -20,6 +20,10 @@ const REOPEN_AFTER: Millis = 15_000;
 /// A damaged store is taken up again after this long, and is then kept at least as long.
 const RESUME_AFTER: Millis = 5_000;
 
+fn being_fetched(what: &str) -> String {
+    format!("{what}; the keys and values are being fetched from another site")
+}
+
 impl<T> Node<T> {
     pub(super) fn lose_state(&mut self, error: DiskError) {
         if self.store.is_none() && self.lack.is_none() {
@@ -30,12 +34,11 @@ impl<T> Node<T> {
     }
 
     pub(super) fn refetch(&mut self, kind: &'static str, what: String, source: Option<SiteId>, fallback: Fallback) {
-        let why = format!("{what}; the keys and values are being fetched from another site");
-        self.outputs.push(Output::Note(Note::Found(kind, why.clone())));
-        self.do_without_store(why, source, fallback);
+        self.outputs.push(Output::Note(Note::Found(kind, being_fetched(&what))));
+        self.do_without_store(&what, source, fallback);
     }
 
-    pub(super) fn do_without_store(&mut self, why: String, source: Option<SiteId>, fallback: Fallback) {
+    pub(super) fn do_without_store(&mut self, what: &str, source: Option<SiteId>, fallback: Fallback) {
         self.abandon_command();
         let (store, now) = (self.store.take(), self.replica.now());
         if let Some(store) = &store {
@@ -45,7 +48,8 @@ impl<T> Node<T> {
         // Nothing is applied without a store, so this one stays as the applied records leave it.
         let damaged = store.filter(|_| fallback == Fallback::Resume).map(Box::new);
         self.bad_value = None;
-        self.lack = Some(Lack { why, source, fallback, damaged, since: now, ask_at: now, asked: 0 });
+        self.lack =
+            Some(Lack { why: being_fetched(what), source, fallback, damaged, since: now, ask_at: now, asked: 0 });
     }
 
     /// Asks the other sites in turn.

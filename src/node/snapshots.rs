@@ -22,7 +22,9 @@ impl Snapshots {
         Snapshots {
             newest,
             since,
+            pointed_to: 0,
             saving: false,
+            outrun_at: u64::MAX,
             urgent: false,
             not_before: 0,
             served_until: 0,
@@ -91,7 +93,9 @@ impl<T> Node<T> {
         let (least, size, shelves) = (self.settings.snapshot_bytes, store.size(), writes_once || store.borrows());
         let is_served = now < state.served_until;
         // A shelved one costs what has changed and its list. It comes before the new pages outgrow their memory.
-        let span = if shelves && !is_served { (least / 4 * 3).max(8 * store.shelf().bytes()) } else { least.max(size) };
+        // Where it has little to write but much to free, it comes twice as often.
+        let usual = if state.pointed_to > state.since / 2 { least / 8 * 3 } else { least / 4 * 3 };
+        let span = if shelves && !is_served { usual.max(8 * store.shelf().bytes()) } else { least.max(size) };
         let due = staggered(span, &self.replica) * if is_served { 4 } else { 1 };
         // As after a restore, or an upgrade.
         let is_unshelved = writes_once && !store.borrows() && size >= due;
@@ -110,7 +114,9 @@ impl<T> Node<T> {
         {
             kept -= bytes;
         }
-        (state.saving, state.since, state.urgent) = (true, 0, false);
+        let is_routine = shelves && !thorough && !is_unshelved;
+        state.outrun_at = if is_routine { span.max(size / 8) } else { u64::MAX };
+        (state.saving, state.since, state.pointed_to, state.urgent) = (true, 0, 0, false);
         let (image, form) = if shelves {
             let (image, end) = store.sealed_image()?;
             (image, Form::Shelved { end, thorough })
@@ -256,7 +262,7 @@ impl<T> Node<T> {
                 self.replica.step(Input::Retain(Vn::MAX));
                 self.replica.step(Input::Installed(base));
                 if useful {
-                    self.snapshots.since = 0;
+                    (self.snapshots.since, self.snapshots.pointed_to) = (0, 0);
                     self.adopt(*store);
                     self.outputs.push(Output::Note(Note::Rare("snapshot installed")));
                 }

@@ -2,6 +2,7 @@
 //!
 //! The store, where there is one, is as the records up to `replica.applied()` leave it, but for `unfinished`.
 
+use super::jobs::LogJob;
 use super::leases::Clocks;
 use super::messages::{Output, Request};
 use super::pace::Pace;
@@ -37,6 +38,8 @@ pub struct Node<T> {
     pub(super) store: Option<Store>,
     /// The last record that the replica counts as applied, while the store has only part of it.
     pub(super) unfinished: Option<Box<Applying>>,
+    /// A batch that waits for a snapshot, and until when.
+    pub(super) braked: Option<(LogJob, Millis)>,
     /// Where the log has the large commands that are still to be applied.
     pub(super) placed: BTreeMap<Vn, (Term, Spot)>,
     /// Reads that may be served, each with its quorum, and what is left for them until the next flush ends.
@@ -101,7 +104,11 @@ pub struct Snapshots {
     pub newest: Vn,
     /// Bytes of log applied since the last snapshot began.
     pub since: u64,
+    /// Those of them that are commands with large values, which a snapshot need not write.
+    pub pointed_to: u64,
     pub saving: bool,
+    /// While it is being written, the log slows down after this many bytes.
+    pub outrun_at: u64,
     /// The log or the snapshot on disk is damaged, and a new snapshot replaces both.
     pub urgent: bool,
     pub not_before: Millis,

@@ -40,11 +40,7 @@ impl<T> Node<T> {
 
     pub(super) fn give_up_for_bad_value(&mut self, fallback: Fallback) {
         if let Some(BadValue { why, .. }) = self.bad_value.take() {
-            self.do_without_store(
-                format!("{why}; the keys and values are being fetched from another site"),
-                None,
-                fallback,
-            );
+            self.do_without_store(&why, None, fallback);
         }
     }
 }

@@ -8,8 +8,9 @@ use super::history::History;
 use super::message::{Effect, Input, Letter, Message, Note};
 use super::read::InDoubt;
 use super::state::{Disk, Memory, Presence, Reads, Replica, Role, Writes};
-use super::types::{Base, Body, Record, Recovered, Ruling, Setup, Standing};
+use super::types::{Base, Body, Record, Recovered, Ruling, Setup, Standing, Tuning};
 use super::words::{Freshness, Identity, Millis, SiteId, Ticket, Vn};
+use bytes::Bytes;
 use std::sync::Arc;
 
 /// No real history gets this far, so a letter that claims to is damaged. It keeps sums from overflowing.
@@ -105,6 +106,14 @@ impl Replica {
         Some(Committed { at: Freshness { term: record.term, vn: self.applied }, body: record.body, ticket })
     }
 
+    /// The committed updates that are still to be applied, each with its position.
+    pub fn unapplied(&self) -> impl Iterator<Item = (Vn, &Bytes)> {
+        (self.applied + 1..=self.commit).zip(self.history.from(self.applied + 1)).filter_map(|(vn, record)| {
+            let Body::Update { command, .. } = &record.body else { return None };
+            Some((vn, command))
+        })
+    }
+
     /// Whether the next record to apply has `least` bytes, and a disk that is at work has yet to sync it.
     pub fn awaits_sync(&self, least: usize) -> bool {
         let is_large = |record: &Record| matches!(&record.body, Body::Update { command, .. } if command.len() >= least);
@@ -146,6 +155,10 @@ impl Replica {
 
     pub fn now(&self) -> Millis {
         self.now
+    }
+
+    pub fn tuning(&self) -> &Tuning {
+        &self.tuning
     }
 
     pub fn me(&self) -> SiteId {

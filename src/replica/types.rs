@@ -186,6 +186,11 @@ impl Tuning {
         3 * self.silence
     }
 
+    /// A sync may take this long, and no site thinks the worse of its disk.
+    pub fn slow_sync(&self) -> Millis {
+        self.silence * 3 / 10
+    }
+
     /// A sync that takes this long has stalled.
     pub fn stall(&self) -> Millis {
         4 * self.silence

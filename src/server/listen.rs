@@ -3,6 +3,7 @@
 use super::authority::Mender;
 use crate::api::{CONNECTION_WINDOW, Connection, Front, Phase, Port, STREAM_WINDOW, route};
 use crate::config::split_address;
+use crate::cork::Corked;
 use crate::tls::SiteTls;
 use anyhow::{Context, bail};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -160,19 +161,25 @@ async fn talk(
         .initial_stream_window_size(window)
         .initial_connection_window_size(CONNECTION_WINDOW);
     builder.http2().max_frame_size(frame_bytes).max_pending_accept_reset_streams(8192).auto_date_header(false);
-    let connection = Arc::new(connection);
+    let (connection, stream) = (Arc::new(connection), Corked::new(Mender::new(stream)));
     let service = hyper::service::service_fn(|request: http::Request<hyper::body::Incoming>| {
+        if request.version() == http::Version::HTTP_2 {
+            stream.gather();
+        }
         let connection = connection.clone();
         Box::pin(async move { Ok::<_, Infallible>(route(connection, request).await) })
     });
-    let mut serving = std::pin::pin!(builder.serve_connection(TokioIo::new(Mender::new(stream)), service));
-    tokio::select! {
-        biased;
-        served = &mut serving => return served,
-        () = front.reached(closes_at(&connection.port)) => {}
-        () = connection.hoarded() => return Err("it left answers unread while others waited for their memory".into()),
-    }
-    // GOAWAY: the client makes its next calls elsewhere, and those that it has made are answered.
-    serving.as_mut().graceful_shutdown();
-    serving.await
+    let mut serving = std::pin::pin!(builder.serve_connection(TokioIo::new(stream.clone()), service));
+    let until_closed = async {
+        tokio::select! {
+            biased;
+            served = &mut serving => return served,
+            () = front.reached(closes_at(&connection.port)) => {}
+            () = connection.hoarded() => return Err("it left answers unread while others waited for their memory".into()),
+        }
+        // GOAWAY: the client makes its next calls elsewhere, and those that it has made are answered.
+        serving.as_mut().graceful_shutdown();
+        serving.await
+    };
+    stream.clone().drive(until_closed, || connection.unsent_answers()).await?
 }

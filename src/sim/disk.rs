@@ -1,6 +1,7 @@
 //! A folder in memory that fails, rots, and loses in a power cut whatever a real one may.
 
 use crate::disk::{File, Folder};
+use crate::replica::mix;
 use crate::sync::lock;
 use fastrand::Rng;
 use rustix::io::Errno;
@@ -65,6 +66,8 @@ struct State {
     /// These calls fail with EIO, and so does any one call after this many more.
     failing: Vec<Call>,
     glitch: Option<u32>,
+    /// The power has failed, and the cache has lacked half of what is asked for ever since.
+    is_cold: bool,
 }
 
 #[derive(Clone, Default)]
@@ -189,7 +192,7 @@ impl FakeFolder {
         for change in state.renames.drain(..).filter(|_| random.f64() < survival) {
             relink(&mut state.synced_names, &change);
         }
-        (state.names, state.fuse) = (state.synced_names.clone(), None);
+        (state.names, state.fuse, state.is_cold) = (state.synced_names.clone(), None, true);
         for inode in state.inodes.iter_mut().filter(|inode| !inode.dirty.is_empty()) {
             let piece = 8 << random.u8(..6);
             for range in std::mem::take(&mut inode.dirty) {
@@ -319,6 +322,13 @@ impl File for FakeFile {
             return Err(Errno::IO.into());
         }
         io::Read::read_exact(&mut inode.bytes.get(offset..).unwrap_or_default(), buffer)
+    }
+
+    fn read_if_cached(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        if self.0.state().is_cold && mix(offset).is_multiple_of(2) {
+            return Err(io::ErrorKind::WouldBlock.into());
+        }
+        self.read_at(offset, buffer)
     }
 
     fn uncache(&self, _: u64, _: u64) {

@@ -93,6 +93,7 @@ impl Nemesis {
                 });
             }
             FullDisk => world.sites[site].folder.set_full(true),
+            StalledDisk if until.is_multiple_of(3) => world.sites[site].archive_stalled_until = until,
             StalledDisk => world.sites[site].stalled_until = until,
             Decay => harm_file(world, site),
             RollBack => roll_back(world, site),

@@ -102,7 +102,8 @@ fn is_level(world: &mut World, clients: &mut Clients) -> bool {
 /// The data sites miss a moment of the coordinator's letters, and then it dies. Those that are left must go on.
 fn check_witnesses_bar_nobody(world: &mut World) {
     // A site whose disk is still stalled is rightly given up on, and is not one of the healthy.
-    let held_until = world.sites.iter().map(|site| site.stalled_until.max(site.paused_until)).max().unwrap_or(0);
+    let holds = world.sites.iter().flat_map(|site| [site.stalled_until, site.archive_stalled_until, site.paused_until]);
+    let held_until = holds.max().unwrap_or(0);
     world.run_for((held_until + 2000).saturating_sub(world.now));
     let Some((coordinator, ruling)) = world.coordinator().and_then(|site| Some((site, world.replica(site)?.ruling()?)))
     else {

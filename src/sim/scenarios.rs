@@ -255,7 +255,7 @@ fn a_site_catches_up_while_each_batch_is_larger_than_a_message() {
 
 #[test]
 fn sites_with_the_same_log_take_their_snapshots_at_different_times() {
-    let mut world = frugal(9000);
+    let mut world = frugal(18_000);
     let mut first = [None; 3];
     while first.contains(&None) {
         assert!(world.put(0, "x", &"v".repeat(200)));

@@ -2,12 +2,12 @@
 
 use super::disk::Harm;
 use super::random::spec_of;
-use super::stories::{find, get_request, harm, majority, pure, with_snapshots};
+use super::stories::{find, get_request, harm, majority, pure, value, with_snapshots};
 use super::world::World;
 use crate::disk::Folder;
-use crate::node::{Event, Request, offline};
+use crate::node::{Answer, Event, Request, offline};
 use crate::proto::own::command::Action;
-use crate::store::MemoryBackends;
+use crate::store::{MemoryBackends, Outcome};
 use std::sync::Arc;
 
 /// The files of a site that hold these bytes.
@@ -191,4 +191,50 @@ fn with_fewer_than_three_copies_left_each_takes_its_values_back_and_mends_itself
     world.run_for(10_000);
     restart_all(&mut world);
     assert!((0..60).all(|key| world.get(0, &format!("k{key}")).unwrap().0 == value_of(key, 0)));
+}
+
+#[test]
+fn a_log_that_outruns_its_snapshot_is_slowed_until_that_is_written_and_no_write_fails() {
+    let mut world = with_snapshots(majority(3));
+    let time_to_fill = |world: &mut World, round: usize| {
+        let began = world.now;
+        fill(world, 0..20, round);
+        world.now - began
+    };
+    let unhindered = time_to_fill(&mut world, 0);
+    let until = world.now + 10_000;
+    world.sites.iter_mut().for_each(|site| site.archive_stalled_until = until);
+    time_to_fill(&mut world, 1);
+    let slowed = time_to_fill(&mut world, 2);
+    assert!(unhindered < 500 && (20 * 150..20 * 200).contains(&slowed), "{unhindered} ms, then {slowed}");
+    world.run_for(until - world.now + 100);
+    assert!(time_to_fill(&mut world, 3) < 500);
+}
+
+#[test]
+fn a_get_that_would_wait_for_the_disk_is_put_off_and_sees_the_store_as_it_was() {
+    let mut world = with_snapshots(majority(3));
+    fill(&mut world, 0..40, 0);
+    let get_all = |world: &mut World| -> Vec<Answer> {
+        (0..40).map(|key| world.ask(1, get_request(&format!("k{key}")), 1000).unwrap().unwrap().answer).collect()
+    };
+    let is_put_off = |answer: &&Answer| matches!(answer, Answer::Outcome(Outcome::Deferred(_)));
+    assert_eq!(get_all(&mut world).iter().filter(is_put_off).count(), 0);
+    restart_all(&mut world);
+    let answers = get_all(&mut world);
+    assert!((10..40).contains(&answers.iter().filter(is_put_off).count()));
+    fill(&mut world, 0..40, 1);
+    compact(&mut world);
+    fill(&mut world, 0..40, 2);
+    assert!(answers.into_iter().enumerate().all(|(key, answer)| value(answer).unwrap().0 == value_of(key, 0)));
+}
+
+#[test]
+fn a_download_that_a_crash_cut_short_takes_no_space_after_the_next_start() {
+    let mut world = with_snapshots(majority(3));
+    world.kill(2);
+    world.sites[2].folder.replace("incoming.tmp", vec![1; 5000]);
+    world.start(2);
+    world.run_for(100);
+    assert_eq!(bytes_in(&world, 2, &["incoming"]), 0);
 }

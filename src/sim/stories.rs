@@ -57,7 +57,8 @@ pub fn get_request(key: &str) -> Request {
 }
 
 pub fn value(answer: Answer) -> Option<(String, i64)> {
-    let Answer::Outcome(Outcome::Range(mut range)) = answer else { panic!("not a range") };
+    let Answer::Outcome(outcome) = answer else { panic!("not an outcome") };
+    let Outcome::Range(mut range) = outcome.complete().unwrap().unwrap() else { panic!("not a range") };
     range.kvs.pop().map(|found| (String::from_utf8(found.value.to_vec()).unwrap(), found.version))
 }
 

@@ -50,6 +50,8 @@ pub struct Site {
     pub cut: Group,
     pub paused_until: Millis,
     pub stalled_until: Millis,
+    /// Only its snapshots wait, and its log goes on.
+    pub archive_stalled_until: Millis,
     /// The newest version that its release can follow, from its next start on.
     pub speaks: Version,
     /// Its disk holds a history.
@@ -130,6 +132,7 @@ impl World {
             cut: Group::EMPTY,
             paused_until: 0,
             stalled_until: 0,
+            archive_stalled_until: 0,
             speaks: NEWEST_VERSION,
             born: false,
             life: 0,
@@ -345,8 +348,11 @@ impl World {
         let ((time, _), (index, life, happening)) = next.remove_entry();
         self.now = self.now.max(time);
         let site = &mut self.sites[index];
-        let disk_work = matches!(happening, Happening::LogReady | Happening::ArchiveReady);
-        let held_until = site.paused_until.max(if disk_work { site.stalled_until } else { 0 });
+        let held_until = site.paused_until.max(match happening {
+            Happening::LogReady => site.stalled_until,
+            Happening::ArchiveReady => site.stalled_until.max(site.archive_stalled_until),
+            _ => 0,
+        });
         match (happening, &mut site.running) {
             _ if life.is_some_and(|life| life != site.life) => {}
             (Happening::Start, _) => self.start(index),

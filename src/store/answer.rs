@@ -1,12 +1,13 @@
-//! Answers. A small one is built at once. A larger one is deferred: it keeps a view of the store, says what it
-//! will weigh, and is built on another thread once there is room for it.
+//! Answers. A small one is built at once. A larger one is deferred, and so is one that would wait for the disk: it
+//! keeps a view of the store, says what it will weigh, and is built on another thread once there is room for it.
 
 use super::compare::{Path, check_inner_range};
 use super::error::KvError;
 use super::range::{Selection, select};
 use super::state::Store;
 use super::types::{Effort, Revision, Weight, header};
-use super::view::{Reader, View};
+use super::view::{Reader, Source, View};
+use crate::disk::Reading;
 use crate::proto::etcd::{DeleteRangeResponse, PutResponse, RangeRequest, RangeResponse, TxnRequest, TxnResponse};
 use crate::proto::etcd::{request_op::Request, response_op::Response};
 use std::io;
@@ -81,7 +82,8 @@ impl Reads {
     ) -> io::Result<RangeResponse> {
         let allowed = INLINE_EFFORT - self.effort;
         let mut left = Effort(allowed);
-        let selection = select(Reader { revision: seen, ..store.reader() }, request, &mut left);
+        let pages = Source::Live(&store.pages, Reading::IfCached);
+        let selection = select(Reader { revision: seen, pages, ..store.reader() }, request, &mut left);
         self.effort += allowed - left.0;
         effort.spend(allowed - left.0);
         match selection {
@@ -91,7 +93,10 @@ impl Reads {
                 if total.keys <= INLINE.keys && total.bytes <= INLINE.bytes {
                     self.built = total;
                     effort.spend(if selection.needs_values() { weight.keys * Effort::FETCH } else { 0 });
-                    return selection.fetch();
+                    match selection.fetch() {
+                        Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                        fetched => return fetched,
+                    }
                 }
                 self.weight += weight;
             }

@@ -106,6 +106,15 @@ impl Store {
         Ok(Some(outcome.map(|outcome| std::mem::take(&mut work.reads).finish(outcome))))
     }
 
+    /// Makes these commands quicker to apply, if they come next.
+    pub fn expect<'a>(&self, actions: impl Iterator<Item = &'a Action>) {
+        self.index.warm(actions.filter_map(|action| match unguarded(action).1 {
+            Action::Put(PutRequest { key, .. }) | Action::Delete(DeleteRangeRequest { key, .. }) => Some(&key[..]),
+            Action::Txn(txn) => txn.compare.first().map(|compare| &compare.key[..]),
+            _ => None,
+        }));
+    }
+
     fn admit(&self, action: &Action) -> Result<(), KvError> {
         match action {
             // etcd looks for the lease first here, and for the key first in a transaction.

@@ -8,6 +8,7 @@ use super::slots::changes;
 use super::state::Store;
 use super::types::{Effort, Revision, Span};
 use crate::config::Limits;
+use crate::disk::Reading;
 use bytes::Bytes;
 use std::sync::Arc;
 
@@ -90,7 +91,7 @@ impl Store {
         while self.sweep(0)? {}
         let mut lost = Vec::new();
         self.index.scan(Span::new(&[], &[0]), self.revision, &mut { Effort::UNLIMITED }, |key, entry, _| {
-            if self.pages.fetch(entry.location).is_err() {
+            if self.pages.fetch(entry.location, Reading::Usual).is_err() {
                 lost.push((Bytes::copy_from_slice(key), *entry));
             }
             true
@@ -141,13 +142,17 @@ impl Store {
             && let Ok(bytes) = self.pages.read(page)
         {
             spent = bytes.len();
+            let mut replacing = Vec::new();
             for change in changes(&bytes, info.live) {
                 let change = change?.1.change;
                 beyond |= change.mod_revision > self.kept;
                 if !beyond && change.version != 1 {
-                    let pages = &mut self.pages;
-                    self.index.prune(&change.key, self.kept, &mut |entry| pages.release(entry.location, entry.size));
+                    replacing.push(change.key);
                 }
+            }
+            self.index.warm(replacing.iter().map(|key| &key[..]));
+            for key in replacing {
+                self.index.prune(&key, self.kept, &mut |entry| self.pages.release(entry.location, entry.size));
             }
         }
         self.sweep_from = (!beyond).then_some(page + 1);

@@ -5,6 +5,8 @@
 use smallvec::SmallVec;
 use std::ops::Range;
 
+const WORD_BYTES: usize = size_of::<u32>();
+
 #[derive(Clone, Default)]
 pub struct Heads {
     /// What all the keys begin with.
@@ -38,15 +40,25 @@ impl Heads {
         self.words.remove(place);
     }
 
+    /// Something from each of the cache lines that a search reads.
+    pub fn sample(&self) -> (usize, [Option<u32>; 3]) {
+        let places = [0, self.words.len() / 2, self.words.len().saturating_sub(1)];
+        (self.prefix.len(), places.map(|place| self.words.get(place).copied()))
+    }
+
     /// As a binary search of the items would.
     pub fn find<V>(&self, items: &[(Box<[u8]>, V)], key: &[u8]) -> Result<usize, usize> {
         let ties = self.ties(key);
+        // Two keys of one length that end within their heads are equal, with no look at where they lie.
+        if ties.len() == 1 && key.len() <= self.prefix.len() + WORD_BYTES && items[ties.start].0.len() == key.len() {
+            return Ok(ties.start);
+        }
         let found = items[ties.clone()].binary_search_by(|(other, _)| (**other).cmp(key));
         found.map(|place| ties.start + place).map_err(|place| ties.start + place)
     }
 
     /// All keys before these are less than `key`, and all after them are greater.
-    fn ties(&self, key: &[u8]) -> Range<usize> {
+    pub fn ties(&self, key: &[u8]) -> Range<usize> {
         let Some(rest) = key.strip_prefix(&self.prefix[..]) else {
             let place = if *key < *self.prefix { 0 } else { self.words.len() };
             return place..place;

@@ -15,7 +15,7 @@ use super::source::Frozen;
 use super::state::{Lease, Store};
 use super::types::{Effort, Location, MAX_REVISION, Revision, Span};
 use crate::disk::snapshot::{self, Sections, Writer};
-use crate::disk::{DiskError, Vault, encode};
+use crate::disk::{DiskError, Reading, Vault, encode};
 use crate::replica::Vn;
 use bytes::Bytes;
 use std::collections::BTreeSet;
@@ -132,7 +132,9 @@ impl Store {
         }
         store.pages.stand_on(shelf.clone(), shelf.homes.last().map_or(0, |home| home.page.saturating_add(1)));
         for home in &shelf.homes {
-            store.take_in(home.page, &shelf.load(home.extent, false)?, home.live, true).map_err(|_| nonsense())?;
+            store
+                .take_in(home.page, &shelf.load(home.extent, Reading::Usual)?, home.live, true)
+                .map_err(|_| nonsense())?;
         }
         Ok(store.with_leases_attached())
     }

@@ -7,6 +7,7 @@ use super::heads::Heads;
 use super::types::{Effort, Location, Revision, Span};
 use crate::proto::KeyValue;
 use smallvec::SmallVec;
+use std::hint::black_box;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::sync::Arc;
 
@@ -116,6 +117,34 @@ impl Index {
                 Content::Branch(subtrees) => tree = &subtrees[place_of(&tree.heads, subtrees, key)].1,
                 Content::Leaf(keys) => return tree.heads.find(keys, key).map_or(&[], |place| &keys[place].1),
             }
+        }
+    }
+
+    /// Brings what these keys' lookups will need into the processor's cache, and changes nothing.
+    ///
+    /// A lookup in a large index waits for memory several times over, each step after the last. Here every key takes one
+    /// step before any takes the next, so their waits overlap.
+    pub fn warm<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        let mut walks: Vec<(&[u8], &Arc<Tree>)> = keys.map(|key| (key, &self.root)).collect();
+        while walks.len() > 1 && matches!(walks[0].1.content, Content::Branch(_)) {
+            for (key, tree) in &mut walks {
+                if let Content::Branch(subtrees) = &tree.content {
+                    *tree = &subtrees[place_of(&tree.heads, subtrees, key)].1;
+                }
+            }
+            for (_, tree) in &walks {
+                black_box((Arc::strong_count(tree), tree.existing, tree.len(), tree.heads.sample()));
+            }
+        }
+        let places: Vec<usize> = walks.iter().map(|(key, tree)| tree.heads.ties(key).start).collect();
+        let mut found = Vec::with_capacity(walks.len());
+        for ((_, tree), place) in walks.iter().zip(places) {
+            if let Content::Leaf(keys) = &tree.content {
+                found.extend(keys.get(place).map(|(key, history)| (&key[..], &history[..])));
+            }
+        }
+        for (key, history) in found {
+            black_box((key.first().copied(), history.last().map(|entry| (entry.revision, entry.size))));
         }
     }
 

@@ -6,11 +6,10 @@ use super::slots::changes;
 use super::source::Frozen;
 use super::state::Store;
 use super::types::{Effort, Revision, Span};
-use super::view::View;
+use super::view::Hashable;
+use crate::disk::Reading;
 use bytes::Bytes;
-use prost::Message;
 use std::io;
-use std::sync::Arc;
 
 /// As the end of a range, the end of all keys.
 const OPEN_END: &[u8] = &[0];
@@ -28,9 +27,9 @@ impl PageRun {
     pub fn check(&self) -> io::Result<()> {
         for &(page, live) in &self.live {
             let mut found = 0;
-            for change in changes(&self.pages.read_from(page, true)?, live) {
+            for change in changes(&self.pages.read_from(page, Reading::Anew)?, live) {
                 let (slot, stored) = change?;
-                self.pages.shelf().complete(stored, true)?;
+                self.pages.shelf().complete(stored, Reading::Anew)?;
                 found |= 1 << slot;
             }
             if found != live {
@@ -38,27 +37,6 @@ impl PageRun {
             }
         }
         Ok(())
-    }
-}
-
-/// A range of keys at one revision.
-pub struct KeySlice {
-    view: Arc<View>,
-    from: Bytes,
-    to: Bytes,
-}
-
-impl KeySlice {
-    /// A SHA-256 of each key with its value, revisions, version and lease.
-    pub fn digest(&self) -> io::Result<Bytes> {
-        let (view, mut locations, mut effort) = (&self.view, Vec::new(), Effort::UNLIMITED);
-        view.index.scan(Span::new(&self.from, &self.to), view.revision, &mut effort, |_, entry, _| {
-            locations.push(entry.location);
-            true
-        });
-        let mut hash = ring::digest::Context::new(&ring::digest::SHA256);
-        view.pages.visit(&locations, |_, change| hash.update(&change.encode_length_delimited_to_vec()))?;
-        Ok(Bytes::copy_from_slice(hash.finish().as_ref()))
     }
 }
 
@@ -104,8 +82,8 @@ impl Store {
     }
 
     /// None if this copy cannot be read at that revision.
-    pub fn key_slice(&self, revision: Revision, from: Bytes, to: Bytes) -> Option<KeySlice> {
-        (self.compacted.max(1)..=self.revision).contains(&revision).then(|| KeySlice {
+    pub fn key_slice(&self, revision: Revision, from: Bytes, to: Bytes) -> Option<Hashable> {
+        (self.compacted.max(1)..=self.revision).contains(&revision).then(|| Hashable {
             view: self.view_at(revision),
             from,
             to,

@@ -52,7 +52,7 @@ pub use compact::Room;
 pub use error::KvError;
 pub use exchange::{Outline, Packer, Unpacker};
 pub use image::Image;
-pub use inspect::{KeySlice, PageRun};
+pub use inspect::PageRun;
 pub use shelf::Shelf;
 pub use state::Store;
 pub use types::{Effort, MAX_REVISION, Revision, Span, Weight};

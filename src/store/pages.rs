@@ -10,7 +10,7 @@ use super::shelf::Shelf;
 use super::slots::{self, SLOTS, Stored, thinned};
 use super::source::Frozen;
 use super::types::{Location, Revision};
-use crate::disk::FileId;
+use crate::disk::{FileId, Reading};
 use crate::proto::KeyValue;
 use bytes::Bytes;
 use std::collections::{BTreeMap, BTreeSet};
@@ -205,16 +205,17 @@ impl Pages {
         }
     }
 
-    pub fn fetch(&self, location: Location) -> io::Result<KeyValue> {
+    pub fn fetch(&self, location: Location, reading: Reading) -> io::Result<KeyValue> {
         if self.is_open(location.page()) {
-            return self.complete(Stored::decode(Bytes::copy_from_slice(slots::slot(&self.open, location.slot())?))?);
+            let stored = Stored::decode(Bytes::copy_from_slice(slots::slot(&self.open, location.slot())?))?;
+            return self.source.shelf.complete(stored, reading);
         }
-        self.source.change(&self.source.read(location.page())?, location)
+        self.source.change(&self.source.read_from(location.page(), reading)?, location, reading)
     }
 
     /// The change with its value.
     pub fn complete(&self, stored: Stored) -> io::Result<KeyValue> {
-        self.source.shelf.complete(stored, false)
+        self.source.shelf.complete(stored, Reading::Usual)
     }
 
     pub fn release(&mut self, location: Location, size: u32) {

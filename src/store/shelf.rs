@@ -6,7 +6,7 @@
 use super::error::corrupt;
 use super::slots::{self, Stored};
 use crate::disk::snapshot::{Sections, Writer};
-use crate::disk::{DiskError, Extent, FileId, Vault};
+use crate::disk::{DiskError, Extent, FileId, Reading, Vault};
 use crate::proto::KeyValue;
 use crate::sync::lock;
 use bytes::{Buf, BufMut, Bytes};
@@ -98,7 +98,7 @@ impl Shelf {
     pub fn whole_section(&self, place: usize) -> io::Result<Option<Vec<u8>>> {
         let Some(place) = place.checked_sub(self.preface.len()) else { return Ok(Some(self.preface[place].clone())) };
         let Some(home) = self.homes.get(place) else { return Ok(None) };
-        self.with_values(&home.page.to_le_bytes(), &self.page(home.page, false)?, home.live).map(Some)
+        self.with_values(&home.page.to_le_bytes(), &self.page(home.page, Reading::Usual)?, home.live).map(Some)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -137,22 +137,21 @@ impl Shelf {
         self.homes.binary_search_by_key(&page, |home| home.page).ok().map(|place| &self.homes[place])
     }
 
-    pub(super) fn load(&self, extent: Extent, anew: bool) -> Result<Bytes, DiskError> {
+    pub(super) fn load(&self, extent: Extent, reading: Reading) -> Result<Bytes, DiskError> {
         let vault = self.vault.as_ref().ok_or_else(|| corrupt("a change lacks its value"))?;
-        if anew { vault.read_anew(extent) } else { vault.read(extent) }
+        vault.read(extent, reading)
     }
 
-    /// `anew` has it come from the disk itself.
-    pub(super) fn page(&self, page: u64, anew: bool) -> io::Result<Bytes> {
+    pub(super) fn page(&self, page: u64, reading: Reading) -> io::Result<Bytes> {
         let home = self.home(page).ok_or_else(|| corrupt("a page is missing"))?;
-        self.load(home.extent, anew).map_err(|error| self.fail(format!("page {page}"), error))
+        self.load(home.extent, reading).map_err(|error| self.fail(format!("page {page}"), error))
     }
 
     /// The change with its value.
-    pub(super) fn complete(&self, Stored { mut change, elsewhere }: Stored, anew: bool) -> io::Result<KeyValue> {
+    pub(super) fn complete(&self, Stored { mut change, elsewhere }: Stored, reading: Reading) -> io::Result<KeyValue> {
         if let Some(extent) = elsewhere {
             let what = || format!("the value of {:?}", String::from_utf8_lossy(&change.key));
-            change.value = self.load(extent, anew).map_err(|error| self.fail(what(), error))?;
+            change.value = self.load(extent, reading).map_err(|error| self.fail(what(), error))?;
         }
         Ok(change)
     }
@@ -163,12 +162,15 @@ impl Shelf {
             return Ok(slots::thinned(prefix, page, live));
         }
         slots::recast(prefix, page, live, |stored| {
-            Ok(Stored { change: self.complete(stored, false)?, elsewhere: None })
+            Ok(Stored { change: self.complete(stored, Reading::Usual)?, elsewhere: None })
         })
     }
 
     /// A lack of memory or of handles fails the one read, and says nothing against the file.
     fn fail(&self, what: String, error: DiskError) -> io::Error {
+        if error.would_wait() {
+            return io::ErrorKind::WouldBlock.into();
+        }
         let why = format!("{what} cannot be read: {error}");
         if error.is_bad_file() {
             *lock(&self.failure) = Some(why.clone());

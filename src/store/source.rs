@@ -4,6 +4,7 @@ use super::backend::{Backend, Watched};
 use super::shelf::Shelf;
 use super::slots::{self, Stored};
 use super::types::Location;
+use crate::disk::Reading;
 use crate::proto::KeyValue;
 use bytes::Bytes;
 use std::io;
@@ -30,21 +31,21 @@ impl Frozen {
     }
 
     pub fn read(&self, page: u64) -> io::Result<Bytes> {
-        self.read_from(page, false)
+        self.read_from(page, Reading::Usual)
     }
 
-    /// `anew` has it come from the disk itself, where it can.
-    pub fn read_from(&self, page: u64, anew: bool) -> io::Result<Bytes> {
+    /// `reading` holds for a page that is shelved.
+    pub fn read_from(&self, page: u64, reading: Reading) -> io::Result<Bytes> {
         match &self.open {
             Some((open, bytes)) if *open == page => Ok(bytes.clone()),
-            _ if self.is_shelved(page) => self.shelf.page(page, anew),
+            _ if self.is_shelved(page) => self.shelf.page(page, reading),
             _ => self.backend.get(page),
         }
     }
 
     /// The change in one slot of a page, with its value.
-    pub fn change(&self, page: &Bytes, location: Location) -> io::Result<KeyValue> {
-        self.shelf.complete(Stored::decode(page.slice_ref(slots::slot(page, location.slot())?))?, false)
+    pub fn change(&self, page: &Bytes, location: Location, reading: Reading) -> io::Result<KeyValue> {
+        self.shelf.complete(Stored::decode(page.slice_ref(slots::slot(page, location.slot())?))?, reading)
     }
 
     /// Visits the changes at `locations` in the order that they were made, reading each page once.
@@ -54,7 +55,7 @@ impl Frozen {
         for run in order.chunk_by(|&a, &b| locations[a].page() == locations[b].page()) {
             let page = self.read(locations[run[0]].page())?;
             for &index in run {
-                each(index, self.change(&page, locations[index])?);
+                each(index, self.change(&page, locations[index], Reading::Usual)?);
             }
         }
         Ok(())

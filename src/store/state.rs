@@ -8,6 +8,7 @@ use super::seconds::Seconds;
 use super::types::{Effort, Revision, Span};
 use super::view::{Hashable, Reader, Source, View};
 use crate::auth::Controls;
+use crate::disk::Reading;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use std::cell::RefCell;
@@ -88,12 +89,13 @@ impl Store {
 
     pub fn hashable(&self, revision: Revision) -> Result<Hashable, KvError> {
         self.reader().check_revision(revision)?;
-        Ok(Hashable(self.view_at(if revision > 0 { revision } else { self.revision })))
+        let view = self.view_at(if revision > 0 { revision } else { self.revision });
+        Ok(Hashable { view, from: Bytes::new(), to: Bytes::from_static(&[0]) })
     }
 
     pub(super) fn reader(&self) -> Reader<'_> {
         let Store { index, pages, revision, compacted, .. } = self;
-        Reader { index, pages: Source::Live(pages), revision: *revision, compacted: *compacted }
+        Reader { index, pages: Source::Live(pages, Reading::Usual), revision: *revision, compacted: *compacted }
     }
 
     pub(super) fn view_at(&self, revision: Revision) -> Arc<View> {

@@ -5,6 +5,7 @@ use super::index::{Entry, Index, visible};
 use super::pages::Pages;
 use super::source::Frozen;
 use super::types::{Effort, Location, Revision, Span};
+use crate::disk::Reading;
 use crate::proto::KeyValue;
 use bytes::Bytes;
 use std::io;
@@ -23,7 +24,7 @@ pub struct View {
 
 #[derive(Clone, Copy)]
 pub enum Source<'a> {
-    Live(&'a Pages),
+    Live(&'a Pages, Reading),
     Frozen(&'a Frozen),
 }
 
@@ -50,14 +51,14 @@ impl Reader<'_> {
 
     pub fn fetch(&self, entry: &Entry) -> io::Result<KeyValue> {
         match self.pages {
-            Source::Live(pages) => pages.fetch(entry.location),
+            Source::Live(pages, reading) => pages.fetch(entry.location, reading),
             Source::Frozen(_) => Ok(self.fetch_all([entry.location].into_iter())?.pop().unwrap_or_default()),
         }
     }
 
     pub fn fetch_all(&self, locations: impl Iterator<Item = Location>) -> io::Result<Vec<KeyValue>> {
         let frozen = match self.pages {
-            Source::Live(pages) => return locations.map(|location| pages.fetch(location)).collect(),
+            Source::Live(pages, reading) => return locations.map(|location| pages.fetch(location, reading)).collect(),
             Source::Frozen(frozen) => frozen,
         };
         let locations: Vec<Location> = locations.collect();
@@ -83,14 +84,18 @@ impl Reader<'_> {
     }
 }
 
-/// The keys at one revision, to be hashed on another thread.
-pub struct Hashable(pub(super) Arc<View>);
+/// A range of keys at one revision, to be hashed on another thread.
+pub struct Hashable {
+    pub(super) view: Arc<View>,
+    pub(super) from: Bytes,
+    pub(super) to: Bytes,
+}
 
 impl Hashable {
-    /// A SHA-256 of every key with its value, revisions, version and lease.
+    /// A SHA-256 of each key with its value, revisions, version and lease.
     pub fn digest(self) -> io::Result<Vec<u8>> {
-        let (view, mut locations, mut effort) = (self.0, Vec::new(), Effort::UNLIMITED);
-        view.index.scan(Span::new(&[], &[0]), view.revision, &mut effort, |_, entry, _| {
+        let (view, mut locations, mut effort) = (self.view, Vec::new(), Effort::UNLIMITED);
+        view.index.scan(Span::new(&self.from, &self.to), view.revision, &mut effort, |_, entry, _| {
             locations.push(entry.location);
             true
         });

@@ -43,9 +43,15 @@ pub fn serial(serial: Option<pb::Serial>) -> Result<Serial, Unreadable> {
     needed(serial, "serial").map(|serial| Serial { boot: serial.boot, count: serial.count })
 }
 
-/// A command is kept for long. Were it a slice, each would keep a whole buffer of the network or the disk alive.
-pub fn owned(command: &Bytes) -> Bytes {
-    Bytes::copy_from_slice(command)
+/// Copies commands that came together into one buffer of their own. They are kept for long, and as slices they would
+/// keep a whole buffer of the network or the disk alive.
+pub fn own_commands(commands: Vec<&mut Bytes>) {
+    let mut together = Vec::with_capacity(commands.iter().map(|command| command.len()).sum());
+    commands.iter().for_each(|command| together.extend_from_slice(command));
+    let mut together = Bytes::from(together);
+    for command in commands {
+        *command = together.split_to(command.len());
+    }
 }
 
 impl From<&Record> for pb::Record {
@@ -67,12 +73,17 @@ pub fn records(messages: Vec<pb::Record>) -> Result<Vec<Record>, Unreadable> {
         let body = match message.body.ok_or(Unreadable::Unknown("kind of record"))? {
             record::Body::Opening(_) => Body::Empty,
             record::Body::Rule(rule) => Body::Rule(charter(*rule)?),
-            record::Body::Update(update) => {
-                Body::Update { origin: serial(update.origin)?, command: owned(&update.command) }
-            }
+            record::Body::Update(update) => Body::Update { origin: serial(update.origin)?, command: update.command },
         };
         records.push(Record { term: message.term, body });
     }
+    let mut commands = Vec::with_capacity(records.len());
+    for record in &mut records {
+        if let Body::Update { command, .. } = &mut record.body {
+            commands.push(command);
+        }
+    }
+    own_commands(commands);
     Ok(records)
 }
 

@@ -1,6 +1,6 @@
 //! The steps of the protocol.
 
-use super::history::{charter, history_id, owned, records, serial, terms};
+use super::history::{charter, history_id, own_commands, records, serial, terms};
 use super::memory::{sighting, stamp};
 use super::spec::spec;
 use super::unreadable::Unreadable;
@@ -139,10 +139,10 @@ fn message(step: Step) -> Result<Message, Unreadable> {
             vouched,
             gap: gap.map(|ack::Gap { epoch, after }| Gap { epoch, after }),
         }),
-        Step::Forward(pb::Forward { boot, updates }) => Message::Forward {
-            boot,
-            commands: updates.iter().map(|entry| (entry.count, owned(&entry.command))).collect(),
-        },
+        Step::Forward(pb::Forward { boot, mut updates }) => {
+            own_commands(updates.iter_mut().map(|entry| &mut entry.command).collect());
+            Message::Forward { boot, commands: updates.into_iter().map(|entry| (entry.count, entry.command)).collect() }
+        }
         Step::Refuse(pb::Refuse { boot, counts, cause }) => {
             let failure = match cause.ok_or(Unreadable::Unknown("cause of refusal"))? {
                 refuse::Cause::NoQuorum(why) => Failure::NotStored(why),

@@ -10,7 +10,7 @@ use crate::sync::lock;
 use bytes::Bytes;
 use std::io;
 use std::sync::{Arc, Mutex};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{Instant, timeout_at};
 use tonic::metadata::MetadataMap;
 use tonic::{Response, Status};
@@ -38,15 +38,24 @@ async fn in_turn<T: Send + 'static>(
     turns: &Arc<Semaphore>,
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> Result<T, Status> {
+    let (done, outcome) = oneshot::channel();
+    // A caller that has hung up needs no outcome.
+    begin_in_turn(turns, Box::new(move || drop(done.send(work())))).await;
+    outcome.await.unwrap_or_else(|_| Err(io::Error::other("its thread failed"))).map_err(|error| unread(front, &error))
+}
+
+/// The work is boxed so that the program has one kind of thread task, and not one for each kind of answer.
+async fn begin_in_turn(turns: &Arc<Semaphore>, work: Box<dyn FnOnce() + Send>) {
     let turn = turns.clone().acquire_owned().await;
     // The thread goes on if the caller hangs up, so it must be the one that has the turn.
-    let done = tokio::task::spawn_blocking(move || {
+    tokio::task::spawn_blocking(move || {
         let _turn = turn;
-        work()
+        work();
     });
-    done.await.unwrap_or_else(|panic| Err(io::Error::other(panic))).map_err(|error| {
-        errors::failed(Failure::NotRead(format!("site {} cannot read its copy: {error}", front.name())))
-    })
+}
+
+fn unread(front: &Front, error: &io::Error) -> Status {
+    errors::failed(Failure::NotRead(format!("site {} cannot read its copy: {error}", front.name())))
 }
 
 /// Runs work whose time goes by the size of `room`, and which keeps the room for as long as it runs.

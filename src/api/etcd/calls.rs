@@ -6,7 +6,7 @@ use super::{aside, errors, forward};
 use crate::api::budget::Room;
 use crate::api::connection::{Connection, Port};
 use crate::config::DEFAULT_KEYSPACE;
-use crate::grpc::{EXPLAIN, KEYSPACE, QUORUM};
+use crate::grpc::{EXPLAIN, KEYSPACE, QUORUM, framed};
 use crate::keyspace::{Keyspace, Keyspaces, Refusal, Terms};
 use crate::node::{self, Answer, Reply};
 use crate::proto::etcd::ResponseHeader;
@@ -14,8 +14,9 @@ use crate::quorum::Access;
 use crate::replica::Failure;
 use crate::store::Outcome;
 use crate::sync::lock;
+use bytes::Bytes;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use tokio::time::{timeout, timeout_at};
 use tonic::metadata::MetadataMap;
 use tonic::{Request, Response, Status};
@@ -27,6 +28,22 @@ pub struct Api(pub Arc<Connection>);
 pub enum Served<A> {
     Here(Reply, Option<Room>),
     There(Response<A>),
+}
+
+/// A request with its type left behind, so that the program has the code that serves it once, and not for each method.
+struct Call<'a> {
+    path: &'static str,
+    metadata: &'a MetadataMap,
+    /// The request as this site's copy takes it, and as another site does.
+    ask: &'a (dyn Fn() -> node::Request + Sync),
+    framed: &'a (dyn Fn() -> Bytes + Sync),
+}
+
+/// [`Served`], before another site's answer is decoded.
+#[expect(clippy::large_enum_variant, reason = "nearly every call is answered here")]
+enum Answered {
+    Here(Reply, Option<Room>),
+    There(forward::Passed),
 }
 
 pub fn find(keyspaces: &Keyspaces, name: &str) -> Result<Arc<Keyspace>, Status> {
@@ -67,14 +84,22 @@ impl Api {
         Q: prost::Message + Clone + 'static,
         A: prost::Message + Default + 'static,
     {
-        let (began, keyspace) = (Instant::now(), self.keyspace(request.metadata())?);
-        let mut patience = Patience::of(&self.0, request.metadata());
+        let (metadata, message) = (request.metadata(), request.get_ref());
+        let call = Call { path, metadata, ask: &|| ask(message.clone()), framed: &|| framed(message) };
+        match self.serve(&call).await? {
+            Answered::Here(reply, room) => Ok(Served::Here(reply, room)),
+            Answered::There(passed) => Box::pin(passed.decode(&self.0)).await.map(Served::There),
+        }
+    }
+
+    async fn serve(&self, call: &Call<'_>) -> Result<Answered, Status> {
+        let keyspace = self.keyspace(call.metadata)?;
+        let mut patience = Patience::of(&self.0, call.metadata);
         let mut may_lag = true;
         loop {
-            let credentials = self.0.credentials(request.metadata());
-            let asked = node::Request::As(Box::new((credentials, ask(request.get_ref().clone()))));
+            let asked = node::Request::As(Box::new((self.0.credentials(call.metadata), (call.ask)())));
             let writes = asked.writes();
-            let served = match self.attempt(&keyspace, path, &request, asked, &patience).await {
+            let served = match self.attempt(&keyspace, call, asked, &patience).await {
                 Ok(served) => Ok(served),
                 // The user, the password or the right may be newer than this copy.
                 Err(refusal) if may_lag && errors::is_denial(&refusal) && lock(&keyspace.view).serving => {
@@ -93,25 +118,24 @@ impl Api {
                     Err(refusal) => Err(refusal),
                 },
             };
-            self.0.front.meters.observe(writes, began.elapsed(), served.as_ref().err());
+            self.0.front.meters.observe(writes, patience.began.elapsed(), served.as_ref().err());
             return served;
         }
     }
 
-    async fn attempt<A: prost::Message + Default + 'static>(
+    async fn attempt(
         &self,
         keyspace: &Keyspace,
-        path: &'static str,
-        request: &Request<impl prost::Message>,
+        call: &Call<'_>,
         asked: node::Request,
         patience: &Patience,
-    ) -> Result<Served<A>, Status> {
-        let (writes, explain) = (asked.writes(), request.metadata().contains_key(EXPLAIN));
+    ) -> Result<Answered, Status> {
+        let (writes, explain) = (asked.writes(), call.metadata.contains_key(EXPLAIN));
         match self.ask(keyspace, asked, explain, patience).await {
             Ok(Reply { answer: Answer::Outcome(Outcome::Deferred(deferred)), header, served }) => {
                 match Box::pin(aside::build(&self.0, deferred, patience.for_room)).await {
                     Ok((outcome, room)) => {
-                        Ok(Served::Here(Reply { answer: Answer::Outcome(outcome), header, served }, Some(room)))
+                        Ok(Answered::Here(Reply { answer: Answer::Outcome(outcome), header, served }, Some(room)))
                     }
                     // Any other refusal would have the update sent again.
                     Err(refusal) if writes => Err(errors::answer_lost(&refusal)),
@@ -119,10 +143,10 @@ impl Api {
                 }
             }
             Ok(reply) => match aside::weigh_list(&reply.answer) {
-                None => Ok(Served::Here(reply, None)),
+                None => Ok(Answered::Here(reply, None)),
                 Some(weight) => {
                     let room = Box::pin(aside::room_for(&self.0, weight, patience.for_room)).await?;
-                    Ok(Served::Here(reply, Some(room)))
+                    Ok(Answered::Here(reply, Some(room)))
                 }
             },
             Err(Refusal::Here(error)) => Err(errors::status(error)),
@@ -130,10 +154,10 @@ impl Api {
                 // The site that failed the last attempt may be stopping or cut off.
                 let first = patience.failures % sites.len().max(1);
                 sites.rotate_left(first);
-                let onward = forward::onward(&self.0, keyspace, &sites, request.metadata(), false)
+                let onward = forward::onward(&self.0, keyspace, &sites, call.metadata, false)
                     .map_err(|why| errors::failed(Failure::refused(writes, why)))?;
-                let passed = forward::unary(&self.0, onward, path, request.get_ref(), writes, patience);
-                Box::pin(passed).await.map(Served::There)
+                let passed = forward::unary(&self.0, onward, call.path, (call.framed)(), writes, patience);
+                Box::pin(passed).await.map(Answered::There)
             }
         }
     }

@@ -6,13 +6,12 @@ use super::frames::{self, Messages};
 use super::patience::Patience;
 use crate::api::budget::Room;
 use crate::api::connection::Connection;
-use crate::grpc::{
-    AT_ONCE, AUTHORIZATION, CLIENT_ADDRESS, EXPLAIN, HAS_LEADER, KEYSPACE, NEED, QUORUM, TOKEN, USER, framed,
-};
+use crate::grpc::{AT_ONCE, AUTHORIZATION, CLIENT_ADDRESS, EXPLAIN, HAS_LEADER, KEYSPACE, NEED, QUORUM, TOKEN, USER};
 use crate::keyspace::Keyspace;
 use crate::replica::{Failure, SiteId};
 use crate::store::Weight;
 use crate::sync::lock;
+use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, header};
 use std::error::Error;
 use std::time::Duration;
@@ -123,50 +122,73 @@ fn was_not_sent(error: &(dyn Error + 'static)) -> bool {
 }
 
 /// The next message of a response, read once there is room for it.
-pub async fn receive<A: prost::Message + Default + 'static>(
+pub async fn receive(
     connection: &Connection,
     messages: &mut Messages<Body>,
     is_watch: bool,
-) -> Result<(A, Room), Unanswered> {
+) -> Result<(Bytes, Room), Unanswered> {
     let Ok(Some(length)) = messages.next_length().await else { return Err(Unanswered::of(messages.status())) };
     let (budget, bytes) = (&connection.budget, cost(Weight { keys: length / SMALL_KEY_BYTES, bytes: length }));
     let room = if is_watch { budget.for_events(bytes).await } else { budget.for_answer(bytes).await };
     let Some(Ok(message)) = messages.next().await else { return Err(Unanswered::Lost) };
-    match aside::convert(&connection.front, room, move || frames::decode(message)).await {
-        Ok((Ok(answer), room)) => Ok((answer, room)),
-        _ => Err(Unanswered::Lost),
+    Ok((message, room))
+}
+
+/// Another site's answer to a call.
+pub struct Passed {
+    message: Bytes,
+    room: Room,
+    quorum: Option<HeaderValue>,
+    writes: bool,
+    /// When the caller stops waiting.
+    until: Instant,
+}
+
+fn lost(writes: bool) -> Status {
+    errors::failed(Failure::lost(writes, "the site that it was passed to did not answer".to_owned()))
+}
+
+impl Passed {
+    pub async fn decode<A>(self, connection: &Connection) -> Result<Response<A>, Status>
+    where
+        A: prost::Message + Default + 'static,
+    {
+        let Passed { message, room, quorum, writes, until } = self;
+        let decoding = aside::convert(&connection.front, room, move || frames::decode(message));
+        let Ok(Ok((Ok(answer), room))) = timeout_at(until, decoding).await else { return Err(lost(writes)) };
+        let headers = HeaderMap::from_iter(quorum.map(|quorum| (header::HeaderName::from_static(QUORUM), quorum)));
+        let mut response = Response::from_parts(MetadataMap::from_headers(headers), answer, Default::default());
+        aside::keep_room(&mut response, room);
+        Ok(response)
     }
 }
 
-/// Passes on a call with one answer.
-pub async fn unary<A: prost::Message + Default + 'static>(
+/// Passes on a call with one answer. Its `message` is framed.
+pub async fn unary(
     connection: &Connection,
     (channel, mut request): (Channel, Request<()>),
     path: &'static str,
-    message: &impl prost::Message,
+    message: Bytes,
     writes: bool,
     patience: &Patience,
-) -> Result<Response<A>, Status> {
+) -> Result<Passed, Status> {
     if let Some(deadline) = patience.deadline {
         request.set_timeout(deadline.saturating_duration_since(Instant::now()));
     }
-    let body = Body::new(http_body_util::Full::new(framed(message)));
+    let (body, until) = (Body::new(http_body_util::Full::new(message)), patience.for_room + WAY_BACK);
     let call = async {
         let (mut headers, mut messages) = open(channel, path, request, body).await?;
-        let (answer, room) = receive(connection, &mut messages, false).await?;
+        let (message, room) = receive(connection, &mut messages, false).await?;
         // Reading to the end spares the other site a reset.
         let _ = messages.next_length().await;
-        let mut response = Response::new(answer);
-        let quorum = headers.remove(QUORUM).map(|quorum| (header::HeaderName::from_static(QUORUM), quorum));
-        *response.metadata_mut() = MetadataMap::from_headers(HeaderMap::from_iter(quorum));
-        aside::keep_room(&mut response, room);
-        Ok(response)
+        Ok(Passed { message, room, quorum: headers.remove(QUORUM), writes, until })
     };
-    let why = |what: &str| format!("the site that it was passed to {what}");
-    match timeout_at(patience.for_room + WAY_BACK, call).await {
-        Ok(Ok(response)) => Ok(response),
+    match timeout_at(until, call).await {
+        Ok(Ok(passed)) => Ok(passed),
         Ok(Err(Unanswered::Refused(status))) => Err(status),
-        Ok(Err(Unanswered::NotSent)) => Err(errors::failed(Failure::refused(writes, why("cannot be reached")))),
-        Ok(Err(Unanswered::Lost)) | Err(_) => Err(errors::failed(Failure::lost(writes, why("did not answer")))),
+        Ok(Err(Unanswered::NotSent)) => {
+            Err(errors::failed(Failure::refused(writes, "the site that it was passed to cannot be reached".to_owned())))
+        }
+        Ok(Err(Unanswered::Lost)) | Err(_) => Err(lost(writes)),
     }
 }

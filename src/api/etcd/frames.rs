@@ -25,7 +25,7 @@ pub fn decode<M: Message + Default>(message: Bytes) -> Result<M, Status> {
     M::decode(message).map_err(|error| Status::internal(format!("grpc: error unmarshalling request: {error}")))
 }
 
-/// The messages in a body. As a stream it yields each one whole.
+/// The messages in a body. As a stream it yields each one whole, perhaps as a slice of the body's own buffer.
 pub struct Messages<B> {
     body: B,
     limit: usize,
@@ -50,20 +50,28 @@ impl<B: HttpBody<Data = Bytes, Error: std::fmt::Display> + Unpin> Messages<B> {
         Status::from_header_map(self.trailers.as_ref()?)
     }
 
+    /// False if the body has ended. Otherwise some of it is at hand.
+    fn poll_more(&mut self, context: &mut Context<'_>) -> Poll<Result<bool, Status>> {
+        while self.rest.is_empty() {
+            let Some(frame) = ready!(Pin::new(&mut self.body).poll_frame(context)) else {
+                return Poll::Ready(Ok(false));
+            };
+            match frame.map_err(|error| Status::cancelled(error.to_string()))?.into_data() {
+                Ok(data) => self.rest = data,
+                Err(frame) => {
+                    self.trailers = frame.into_trailers().ok();
+                    return Poll::Ready(Ok(false));
+                }
+            }
+        }
+        Poll::Ready(Ok(true))
+    }
+
     /// False if the body ends before `count` bytes of the message are there.
     fn poll_fill(&mut self, context: &mut Context<'_>, count: usize) -> Poll<Result<bool, Status>> {
         while self.begun.len() < count {
-            if self.rest.is_empty() {
-                let Some(frame) = ready!(Pin::new(&mut self.body).poll_frame(context)) else {
-                    return Poll::Ready(Ok(false));
-                };
-                match frame.map_err(|error| Status::cancelled(error.to_string()))?.into_data() {
-                    Ok(data) => self.rest = data,
-                    Err(frame) => {
-                        self.trailers = frame.into_trailers().ok();
-                        return Poll::Ready(Ok(false));
-                    }
-                }
+            if !ready!(self.poll_more(context))? {
+                return Poll::Ready(Ok(false));
             }
             let taken = self.rest.len().min(count - self.begun.len());
             self.begun.extend_from_slice(&self.rest.split_to(taken));
@@ -72,10 +80,14 @@ impl<B: HttpBody<Data = Bytes, Error: std::fmt::Display> + Unpin> Messages<B> {
     }
 
     fn poll_length(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<usize>, Status>> {
-        if !ready!(self.poll_fill(context, PREFIX))? {
-            return Poll::Ready(if self.begun.is_empty() { Ok(None) } else { Err(not_one_message()) });
+        if self.begun.is_empty() && !ready!(self.poll_more(context))? {
+            return Poll::Ready(Ok(None));
         }
-        let mut prefix = &self.begun[..PREFIX];
+        let is_at_hand = self.begun.is_empty() && self.rest.len() >= PREFIX;
+        if !is_at_hand && !ready!(self.poll_fill(context, PREFIX))? {
+            return Poll::Ready(Err(not_one_message()));
+        }
+        let mut prefix = if is_at_hand { &self.rest[..PREFIX] } else { &self.begun[..PREFIX] };
         Poll::Ready(match (prefix.get_u8(), prefix.get_u32() as usize) {
             (1.., _) => Err(Status::unimplemented("quorate: compressed messages are not taken; turn compression off")),
             (_, length) if length > self.limit => Err(too_large(length)),
@@ -90,6 +102,11 @@ impl<B: HttpBody<Data = Bytes, Error: std::fmt::Display> + Unpin> Stream for Mes
     fn poll_next(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         let messages = self.get_mut();
         let Some(length) = ready!(messages.poll_length(context))? else { return Poll::Ready(None) };
+        // Most messages lie within one frame, and need no copy.
+        if messages.begun.is_empty() && messages.rest.len() >= PREFIX + length {
+            messages.rest.advance(PREFIX);
+            return Poll::Ready(Some(Ok(messages.rest.split_to(length))));
+        }
         messages.begun.reserve_exact(PREFIX + length - messages.begun.len());
         if !ready!(messages.poll_fill(context, PREFIX + length))? {
             return Poll::Ready(Some(Err(not_one_message())));

@@ -8,6 +8,7 @@ use super::patience::Patience;
 use crate::api::connection::{Front, Port};
 use crate::auth::Need;
 use crate::config::SiteAddress;
+use crate::grpc::framed;
 use crate::keyspace::{Keyspace, Refusal};
 use crate::node::{self, Answer, Reply, offline};
 use crate::proto::etcd::*;
@@ -45,7 +46,8 @@ impl Api {
         let onward = onward(&self.0, keyspace, &sites, request.metadata(), false)
             .map_err(|why| errors::failed(Failure::NotRead(why)))?;
         let patience = Patience::of(&self.0, request.metadata());
-        forward::unary(&self.0, onward, path, request.get_ref(), false, &patience).await.map(Some)
+        let passed = forward::unary(&self.0, onward, path, framed(request.get_ref()), false, &patience).await?;
+        passed.decode(&self.0).await.map(Some)
     }
 }
 

@@ -19,6 +19,7 @@ const PAUSES: std::ops::Range<Duration> = Duration::from_millis(10)..Duration::f
 
 #[derive(Clone, Copy)]
 pub struct Patience {
+    pub began: Instant,
     /// When to stop waiting for a quorum, for room, and for anything.
     pub for_quorum: Instant,
     pub for_room: Instant,
@@ -38,6 +39,7 @@ impl Patience {
         let for_quorum = FOR_QUORUM.max(Duration::from_millis(3 * tuning.patience()));
         let is_ours = metadata.contains_key(AT_ONCE);
         Patience {
+            began: now,
             for_quorum: within(for_quorum),
             for_room: within(if is_ours { FOR_ROOM_AT_ONCE } else { FOR_ROOM.max(for_quorum) }),
             deadline,

@@ -152,7 +152,10 @@ impl Client {
             return Box::pin(tokio_stream::empty());
         };
         let body = http_body_util::StreamBody::new(chunks.map(|chunk| chunk.map(hyper::body::Frame::data)));
-        let responses = Messages::new(body, usize::MAX).map(|message| frames::decode::<WatchResponse>(message?));
+        // A copy, since the stream sends no more while any slice of what it last sent is kept.
+        let decode =
+            |message: Result<Bytes, Status>| frames::decode::<WatchResponse>(Bytes::copy_from_slice(&message?));
+        let responses = Messages::new(body, usize::MAX).map(decode);
         Box::pin(
             responses.map_while(|response| response.ok().filter(|each| !each.canceled).map(|each| Ok(each.events))),
         )

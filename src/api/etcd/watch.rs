@@ -293,13 +293,15 @@ impl Feed {
         };
         let pass_responses = async {
             loop {
-                let (response, room) = match forward::receive::<WatchResponse>(connection, &mut responses, true).await {
+                let (message, room) = match forward::receive(connection, &mut responses, true).await {
                     Ok(received) => received,
                     Err(Unanswered::Refused(status)) => return Err(status),
                     Err(_) => return Err(self.moved("has lost the site that it passed the watch to")),
                 };
-                let encoding = move || encode_all(vec![response], encode);
+                let encoding = move || frames::decode(message).map(|response| encode_all(vec![response], encode));
                 let (bytes, room) = aside::convert(&connection.front, room, encoding).await?;
+                let bytes =
+                    bytes.map_err(|_| self.moved("cannot read what the site that it passed the watch to sends"))?;
                 self.send(bytes, room).await?;
             }
         };

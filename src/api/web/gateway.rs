@@ -11,17 +11,20 @@ use crate::proto::etcd::{WatchResponse, auth_server::Auth, kv_server::Kv};
 use crate::proto::etcd::{cluster_server::Cluster, lease_server::Lease, maintenance_server::Maintenance};
 use crate::proto::{v3electionpb::election_server::Election, v3lockpb::lock_server::Lock};
 use bytes::Bytes;
+use futures_util::TryFutureExt;
 use http::{HeaderMap, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Limited, StreamBody};
 use hyper::body::{Body as _, Frame};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
+use std::pin::Pin;
 use tokio_stream::{Stream, StreamExt};
 use tonic::codegen::BoxStream;
 use tonic::metadata::MetadataMap;
 use tonic::{Code, Status, body::Body};
 
 type Answered = Result<Response<Body>, Status>;
+type Answering<'a, A> = Pin<Box<dyn Future<Output = Result<tonic::Response<A>, Status>> + Send + 'a>>;
 
 pub async fn serve(api: Api, route: &str, request: Request<Incoming>) -> Response<Body> {
     let refuse = |status: Status| json_response(http_code(status.code()), &error(&status));
@@ -46,51 +49,59 @@ async fn answer(api: &Api, method: &str, metadata: MetadataMap, body: Incoming) 
     let room = api.admit(&metadata, length).await?;
     let body = Limited::new(body, json::MAX_BYTES).collect().await.map_err(|_| json::too_large())?.to_bytes();
     let call = Call { api, metadata, body, room };
-    match method {
-        "Range" => call.whole(Api::range).await,
-        "Put" => call.whole(Api::put).await,
-        "DeleteRange" => call.whole(Api::delete_range).await,
-        "Txn" => call.whole(Api::txn).await,
-        "Compact" => call.whole(Api::compact).await,
-        "LeaseGrant" => call.whole(Api::lease_grant).await,
-        "LeaseRevoke" => call.whole(Api::lease_revoke).await,
-        "LeaseTimeToLive" => call.whole(Api::lease_time_to_live).await,
-        "LeaseLeases" => call.whole(Api::lease_leases).await,
-        "MemberList" => call.whole(Api::member_list).await,
-        "Status" => call.whole(Api::status).await,
-        "Alarm" => call.whole(Api::alarm).await,
-        "Defragment" => call.whole(Api::defragment).await,
-        "MoveLeader" => call.whole(Api::move_leader).await,
-        "Hash" => call.whole(Api::hash).await,
-        "HashKV" => call.whole(Api::hash_kv).await,
-        "Snapshot" => Ok(lines(api.snapshot(call.request()?).await?.into_inner())),
-        "Lock" => call.awaited(Api::lock).await,
-        "Unlock" => call.whole(Api::unlock).await,
-        "Campaign" => call.awaited(Api::campaign).await,
-        "Proclaim" => call.whole(Api::proclaim).await,
-        "Leader" => call.whole(Api::leader).await,
-        "Observe" => Ok(lines(api.observe(call.request()?).await?.into_inner())),
-        "Resign" => call.whole(Api::resign).await,
-        "AuthEnable" => call.whole(Api::auth_enable).await,
-        "AuthDisable" => call.whole(Api::auth_disable).await,
-        "AuthStatus" => call.whole(Api::auth_status).await,
-        "Authenticate" => call.whole(Api::authenticate).await,
-        "UserAdd" => call.whole(Api::user_add).await,
-        "UserGet" => call.whole(Api::user_get).await,
-        "UserList" => call.whole(Api::user_list).await,
-        "UserDelete" => call.whole(Api::user_delete).await,
-        "UserChangePassword" => call.whole(Api::user_change_password).await,
-        "UserGrantRole" => call.whole(Api::user_grant_role).await,
-        "UserRevokeRole" => call.whole(Api::user_revoke_role).await,
-        "RoleAdd" => call.whole(Api::role_add).await,
-        "RoleGet" => call.whole(Api::role_get).await,
-        "RoleList" => call.whole(Api::role_list).await,
-        "RoleDelete" => call.whole(Api::role_delete).await,
-        "RoleGrantPermission" => call.whole(Api::role_grant_permission).await,
-        "RoleRevokePermission" => call.whole(Api::role_revoke_permission).await,
-        _ => Err(etcd::missing(method)),
-    }
+    let answering = match method {
+        "Range" => call.begin(Api::range)?,
+        "Put" => call.begin(Api::put)?,
+        "DeleteRange" => call.begin(Api::delete_range)?,
+        "Txn" => call.begin(Api::txn)?,
+        "Compact" => call.begin(Api::compact)?,
+        "LeaseGrant" => call.begin(Api::lease_grant)?,
+        "LeaseRevoke" => call.begin(Api::lease_revoke)?,
+        "LeaseTimeToLive" => call.begin(Api::lease_time_to_live)?,
+        "LeaseLeases" => call.begin(Api::lease_leases)?,
+        "MemberList" => call.begin(Api::member_list)?,
+        "Status" => call.begin(Api::status)?,
+        "Alarm" => call.begin(Api::alarm)?,
+        "Defragment" => call.begin(Api::defragment)?,
+        "MoveLeader" => call.begin(Api::move_leader)?,
+        "Hash" => call.begin(Api::hash)?,
+        "HashKV" => call.begin(Api::hash_kv)?,
+        "Snapshot" => return Ok(lines(api.snapshot(call.request()?).await?.into_inner())),
+        "Lock" => return call.awaited(Api::lock).await,
+        "Unlock" => call.begin(Api::unlock)?,
+        "Campaign" => return call.awaited(Api::campaign).await,
+        "Proclaim" => call.begin(Api::proclaim)?,
+        "Leader" => call.begin(Api::leader)?,
+        "Observe" => return Ok(lines(api.observe(call.request()?).await?.into_inner())),
+        "Resign" => call.begin(Api::resign)?,
+        "AuthEnable" => call.begin(Api::auth_enable)?,
+        "AuthDisable" => call.begin(Api::auth_disable)?,
+        "AuthStatus" => call.begin(Api::auth_status)?,
+        "Authenticate" => call.begin(Api::authenticate)?,
+        "UserAdd" => call.begin(Api::user_add)?,
+        "UserGet" => call.begin(Api::user_get)?,
+        "UserList" => call.begin(Api::user_list)?,
+        "UserDelete" => call.begin(Api::user_delete)?,
+        "UserChangePassword" => call.begin(Api::user_change_password)?,
+        "UserGrantRole" => call.begin(Api::user_grant_role)?,
+        "UserRevokeRole" => call.begin(Api::user_revoke_role)?,
+        "RoleAdd" => call.begin(Api::role_add)?,
+        "RoleGet" => call.begin(Api::role_get)?,
+        "RoleList" => call.begin(Api::role_list)?,
+        "RoleDelete" => call.begin(Api::role_delete)?,
+        "RoleGrantPermission" => call.begin(Api::role_grant_permission)?,
+        "RoleRevokePermission" => call.begin(Api::role_revoke_permission)?,
+        _ => return Err(etcd::missing(method)),
+    };
+    let (_, chunks) = etcd::encoded(&api.0.front, call.room, answering.await?, |answer| answer()).await?;
+    let length = chunks.bytes_left();
+    let mut response = streamed(tokio_stream::iter(chunks));
+    response.headers_mut().insert(http::header::CONTENT_LENGTH, length.into());
+    Ok(response)
 }
+
+/// An answer of any type, as the function that encodes it. So the program has the code that sends one only once.
+type Encodable = Box<dyn Fn() -> Bytes + Send>;
 
 struct Call<'a> {
     api: &'a Api,
@@ -104,20 +115,14 @@ impl<'a> Call<'a> {
         Ok(tonic::Request::from_parts(self.metadata.clone(), Default::default(), json::first(&self.body)?))
     }
 
-    async fn whole<Q: DeserializeOwned + Default, A: Serialize + Send + 'static, F>(
-        self,
-        method: impl FnOnce(&'a Api, tonic::Request<Q>) -> F,
-    ) -> Answered
-    where
-        F: Future<Output = Result<tonic::Response<A>, Status>>,
-    {
-        let response = method(self.api, self.request()?).await?;
-        let encode = |answer: &A| Bytes::from(serde_json::to_vec(answer).unwrap_or_default());
-        let (_, chunks) = etcd::encoded(&self.api.0.front, self.room, response, encode).await?;
-        let length = chunks.bytes_left();
-        let mut response = streamed(tokio_stream::iter(chunks));
-        response.headers_mut().insert(http::header::CONTENT_LENGTH, length.into());
-        Ok(response)
+    fn begin<Q: DeserializeOwned + Default, A: Serialize + Send + 'static>(
+        &self,
+        method: fn(&'a Api, tonic::Request<Q>) -> Answering<'a, A>,
+    ) -> Result<Answering<'a, Encodable>, Status> {
+        let answering = method(self.api, self.request()?);
+        let encodable =
+            |answer: A| -> Encodable { Box::new(move || serde_json::to_vec(&answer).unwrap_or_default().into()) };
+        Ok(Box::pin(answering.map_ok(move |response| response.map(encodable))))
     }
 
     /// For a call that may wait long for a small answer. It gives up its room, which the call that it waits for may need.
