@@ -4,9 +4,14 @@
 //! is whole or not at all, and a power cut harms no block that was not being written.
 
 use super::{freeing, hindrance};
+use rustix::process::{Resource, getrlimit};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
+
+/// Within these bounds, a folder keeps this share of the process's limit on open files.
+const OPEN_FILES: (usize, usize) = (32, 2048);
+const OPEN_FILES_SHARE: u64 = 32;
 
 /// A flat folder. Its names are durable only after [`Folder::sync`].
 pub trait Folder: Send + Sync {
@@ -26,6 +31,11 @@ pub trait Folder: Send + Sync {
     /// From this size on, a value is worth a read of its own, and is not copied into a page.
     fn large_value(&self) -> usize {
         1024
+    }
+
+    /// How many files may be kept open for reading.
+    fn open_files(&self) -> usize {
+        OPEN_FILES.0
     }
 
     /// The numbers of the files named `prefix` and a number, in order.
@@ -135,6 +145,11 @@ impl RealFolder {
 }
 
 impl Folder for RealFolder {
+    fn open_files(&self) -> usize {
+        let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        usize::try_from(limit / OPEN_FILES_SHARE).unwrap_or(usize::MAX).clamp(OPEN_FILES.0, OPEN_FILES.1)
+    }
+
     /// Work for which no thread can be had is dropped, which its owner sees.
     fn aside(&self, work: Box<dyn FnOnce() + Send>) {
         let _ = std::thread::Builder::new().spawn(work);

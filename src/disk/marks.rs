@@ -11,6 +11,7 @@ use super::error::DiskError;
 use super::folder::{File, Folder};
 use super::preamble::{PREAMBLE, check_preamble, preamble, word};
 use crate::proto::pb;
+use crate::replica::planted::{Bug, planted};
 use crate::replica::{Identity, SECOND_VERSION, Sighting};
 use crate::wire;
 use prost::Message;
@@ -47,7 +48,8 @@ impl Mark {
     }
 
     fn read(folder: &dyn Folder, name: &str) -> Result<Mark, DiskError> {
-        let bytes = folder.open(name).and_then(|file| file.read(0, MAX_BYTES));
+        let read = if planted(Bug::ForgetCachedEndMark) { File::read_uncached } else { File::read };
+        let bytes = folder.open(name).and_then(|file| read(&*file, 0, MAX_BYTES));
         let bytes = bytes.map_err(|cause| DiskError::reading(name, cause))?;
         check_preamble(name, MAGIC, &bytes)?;
         let payload = word(&bytes, PREAMBLE).and_then(|length| bytes.get(HEAD..)?.get(..length as usize));

@@ -331,7 +331,7 @@ fn a_log_that_has_lost_one_mark_is_itself_and_one_that_has_lost_both_keeps_its_r
 }
 
 #[test]
-fn a_mark_whose_sync_failed_still_shows_that_the_last_batch_is_lost() {
+fn a_mark_whose_sync_failed_still_shows_that_the_last_batch_is_lost_unless_a_bug_is_planted() {
     let (folder, _) = grown();
     let (mut log, _) = open(&folder).unwrap();
     log.append(&Batch { floor: 4, ..batch(25, vec![record(1, "last")]) }).unwrap();
@@ -343,6 +343,8 @@ fn a_mark_whose_sync_failed_still_shows_that_the_last_batch_is_lost() {
     let name = folder.names().into_iter().find(has_last).unwrap();
     folder.harm(&name, folder.blocks_in_use(&name) - 1, Harm::Zero, None, &mut fastrand::Rng::with_seed(1));
     assert!(matches!(open(&folder), Err(DiskError::Damaged { .. })));
+    planted::PLANTED.set(Some(planted::Bug::ForgetCachedEndMark));
+    assert_eq!(open(&folder).unwrap().1.last().vn, 24);
 }
 
 #[test]

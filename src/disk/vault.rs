@@ -20,7 +20,6 @@ use std::sync::{Arc, Mutex};
 pub const VALUES: &str = "values-";
 pub const PACK: &str = "pack-";
 const PACK_MAGIC: &[u8; 8] = b"QUORPCK\n";
-const OPEN_FILES: usize = 32;
 /// No page or value comes near this, so a longer extent is damage, and no memory is spent on it.
 const LONGEST: u32 = 64 << 20;
 const WRITE_BYTES: usize = 256 << 10;
@@ -97,11 +96,12 @@ pub enum Reading {
 pub struct Vault {
     folder: Arc<dyn Folder>,
     open: Mutex<BTreeMap<FileId, Arc<dyn File>>>,
+    most_open: usize,
 }
 
 impl Vault {
     pub fn new(folder: Arc<dyn Folder>) -> Arc<Vault> {
-        Arc::new(Vault { folder, open: Mutex::default() })
+        Arc::new(Vault { most_open: folder.open_files(), folder, open: Mutex::default() })
     }
 
     pub fn folder(&self) -> &dyn Folder {
@@ -119,7 +119,7 @@ impl Vault {
             return Ok(file.clone());
         }
         let (file, mut open) = (Arc::<dyn File>::from(self.open(id)?), lock(&self.open));
-        if open.len() >= OPEN_FILES {
+        if open.len() >= self.most_open {
             open.pop_first();
         }
         open.insert(id, file.clone());

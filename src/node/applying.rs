@@ -61,6 +61,7 @@ impl<T> Node<T> {
             let Some(Committed { at, body, ticket }) = self.replica.next_committed() else { break };
             slice.spend(body.size());
             self.snapshots.count(&body);
+            self.compaction.since_plan += body.size() as u64;
             self.sweeping.applied(body.size(), self.replica.now());
             match &body {
                 Body::Empty => self.leases.restart(store, self.replica.now()),

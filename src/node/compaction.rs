@@ -15,6 +15,9 @@ use crate::store::{Revision, Room, Store};
 const LOOK_EVERY: Millis = 100;
 /// A compaction is planned, and proposed this much later. So a site whose watchers it would pass has time to say so.
 const NOTICE: Millis = 250;
+/// The notice ends early once this many bytes of updates have come, or a quarter of the history if that is more.
+/// At such a rate no hold would last long, and to wait would let the history grow to several times its limit.
+const NOTICE_BYTES: u64 = 8 << 20;
 /// How long compacted changes are kept for watches that are behind.
 const SPARED_FOR: Millis = 60_000;
 /// A hold outlasts its watch, so that the client can resume after its site has gone.
@@ -37,10 +40,10 @@ impl Compaction {
             self.pressed = (revision, now + RETRY);
             return Some(revision);
         }
-        if now < self.plan_at {
+        if now < self.plan_at && self.since_plan < NOTICE_BYTES.max(limits.history_size / 4) {
             return None;
         }
-        self.plan_at = now + NOTICE;
+        (self.plan_at, self.since_plan) = (now + NOTICE, 0);
         let mut revision = std::mem::replace(&mut self.planned, store.overdue_compaction(limits))?;
         if let Some((held, _)) = self.holds.iter().find(|(_, until)| now < **until) {
             let revisions = limits.history_revisions.saturating_add(limits.history_revisions.max(held_revisions));

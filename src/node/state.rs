@@ -221,6 +221,8 @@ pub struct Compaction {
     pub own_hold: Option<(Revision, Millis)>,
     pub planned: Option<Revision>,
     pub plan_at: Millis,
+    /// Bytes of updates applied since the last plan.
+    pub since_plan: u64,
     /// A compaction for want of room that is on its way, and when to give up on it.
     pub pressed: (Revision, Millis),
 }

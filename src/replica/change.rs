@@ -135,13 +135,24 @@ impl Replica {
         Some(Roster::new(spec, rule, |site| disks[&site]))
     }
 
-    /// Appends the joint rule, if the sites that are caught up could commit it and then choose a coordinator under it.
+    /// Appends the joint rule, if the sites that are caught up and lively could commit it and then choose a coordinator under it.
     fn begin(&mut self, charter: &Charter, target: Roster) -> bool {
         let (Role::Coordinator(coordinator), present) = (&self.role, &charter.new) else { return false };
         let (before, after) = (present.rule.update_sites().bits(), target.rule.update_sites().bits());
         let one_site = present.spec == target.spec && (before ^ after).count_ones() == 1;
         let mut joint = Charter { new: target, old: Some(present.clone()), ..charter.clone() };
-        if !joint.allows(Access::Coordinate, self.with_me(|site| coordinator.current(site))) {
+        // Sites that one failure takes away fall silent a moment apart. The last of them has not yet been given up on
+        // when the first is, and a change that counted on it would bind this site and never commit.
+        let is_lively = |site: SiteId| {
+            coordinator
+                .followers
+                .get(&site)
+                .is_some_and(|progress| self.now - progress.acked_at <= self.tuning.silence / 2)
+        };
+        let counted = |site: SiteId| {
+            coordinator.current(site).filter(|_| is_lively(site) || planted(Bug::ChangeCountsOnSilentSite))
+        };
+        if !joint.allows(Access::Coordinate, self.with_me(counted)) {
             return false;
         }
         if joint.new.members.iter().any(|&(site, disk)| present.identity(site).is_some_and(|old| old != disk)) {

@@ -2,13 +2,14 @@
 
 use super::faults::heal;
 use super::random::spec_of;
-use super::stories::{get_request, pure, put_request, started, value};
+use super::stories::{get_request, holds_only_without, pure, put_request, started, value};
 use super::world::World;
 use crate::disk::snapshot;
 use crate::node::{Answer, Request};
 use crate::proto::etcd::LeaseGrantRequest;
 use crate::proto::own::command::Action;
 use crate::quorum::{Group, Policy, Scheme};
+use crate::replica::planted::Bug;
 use crate::store::Outcome;
 
 #[test]
@@ -32,6 +33,21 @@ fn a_coordinator_that_sends_but_does_not_receive_is_replaced() {
         world.run_for(300);
     }
     assert_eq!(["takeover", "shrink", "regrowth"].map(|path| world.counted(path)), [2, 1, 0]);
+}
+
+#[test]
+fn sites_lost_a_heartbeat_apart_bind_their_coordinator_to_no_shrink_unless_a_bug_is_planted() {
+    let keeps_its_rule = |apart: u64| {
+        let mut world = started(2, pure(3));
+        world.sites[1].cut = Group::of([0]);
+        world.run_for(apart);
+        world.split(Group::of([0]));
+        world.run_for(2000);
+        assert!(world.put(2, "x", "1"));
+        let charter = &world.replica(0).unwrap().ruling().unwrap().charter;
+        charter.old.is_none() && charter.new.rule.update_sites().len() == 3
+    };
+    holds_only_without(Bug::ChangeCountsOnSilentSite, || [20, 100, 150].into_iter().all(keeps_its_rule));
 }
 
 #[test]

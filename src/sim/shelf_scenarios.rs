@@ -2,7 +2,7 @@
 
 use super::disk::Harm;
 use super::random::spec_of;
-use super::stories::{find, get_request, harm, majority, pure, value, with_snapshots};
+use super::stories::{find, get_request, harm, majority, pure, started_with, value, with_snapshots};
 use super::world::World;
 use crate::disk::Folder;
 use crate::node::{Answer, Event, Request, offline};
@@ -237,4 +237,18 @@ fn a_download_that_a_crash_cut_short_takes_no_space_after_the_next_start() {
     world.start(2);
     world.run_for(100);
     assert_eq!(bytes_in(&world, 2, &["incoming"]), 0);
+}
+
+#[test]
+fn the_history_stays_near_its_limit_however_fast_it_is_written() {
+    let mut spec = spec_of(1, majority(1));
+    spec.limits.history_size = 8 << 20;
+    let (mut world, value, mut most) = (started_with(1, spec), "v".repeat(1 << 20), 0);
+    let began = world.now;
+    for _ in 0..45 {
+        assert!(world.put(0, "k", &value));
+        let store = world.node(0).unwrap().store().unwrap();
+        most = most.max(store.revision() - store.compacted());
+    }
+    assert!(world.now - began < 250 && most <= 26, "{most} MiB in {} ms", world.now - began);
 }

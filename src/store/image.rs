@@ -10,7 +10,7 @@ use super::index::Entry;
 use super::pages::PageInfo;
 use super::seconds::Seconds;
 use super::shelf::{SECONDS, Shelf};
-use super::slots::changes;
+use super::slots::{Stored, changes};
 use super::source::Frozen;
 use super::state::{Lease, Store};
 use super::types::{Effort, Location, MAX_REVISION, Revision, Span};
@@ -221,8 +221,10 @@ impl Store {
         if page >= 1 << 57 || self.pages.infos().last_key_value().is_some_and(|(&last, _)| last >= page) {
             return Err(corrupt("pages are out of order"));
         }
-        for change in changes(bytes, live) {
-            let (slot, stored) = change?;
+        let changes: Vec<(usize, Stored)> = changes(bytes, live).collect::<io::Result<_>>()?;
+        self.index
+            .warm(changes.iter().map(|(_, stored)| &stored.change).filter(|it| it.version != 1).map(|it| &it.key[..]));
+        for (slot, stored) in changes {
             if stored.elsewhere.is_some() && !may_point {
                 return Err(corrupt("a change lacks its value"));
             }

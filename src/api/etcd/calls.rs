@@ -40,7 +40,6 @@ struct Call<'a> {
 }
 
 /// [`Served`], before another site's answer is decoded.
-#[expect(clippy::large_enum_variant, reason = "nearly every call is answered here")]
 enum Answered {
     Here(Reply, Option<Room>),
     There(forward::Passed),
