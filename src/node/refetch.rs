@@ -15,6 +15,8 @@ use crate::replica::{FIRST_VERSION, Millis, Note, SiteId, Transfer, Vn};
 
 /// Sites of the first release cannot be asked. After this long without them, the copy is given up as damaged.
 const OLD_SITES_PATIENCE: Millis = 10_000;
+/// The present copies get this long to answer before those of the past are asked too.
+const FORMER_AFTER: Millis = 2000;
 const RELOAD_EVERY: usize = 5;
 const REOPEN_AFTER: Millis = 15_000;
 /// A damaged store is taken up again after this long, and is then kept at least as long.
@@ -76,22 +78,23 @@ impl<T> Node<T> {
         // The site that outvoted this one may have gone. Any other is better than none, and is compared in its turn.
         let source = lack.source.filter(|_| now - lack.since < 10 * RETRY);
         let asked = lack.asked;
-        let sites = source.map_or_else(|| self.likely_holders(), |source| vec![source]);
-        // Each is asked twice running, since it may have to write a snapshot first.
-        if let Some(&site) = sites.get((asked - 1) / 2 % sites.len().max(1)) {
-            self.transfer(site, Transfer::Want { least: self.replica.applied() });
+        let former =
+            if source.is_none() && now - lack.since >= FORMER_AFTER { self.former_holders() } else { Vec::new() };
+        let present = source.map_or_else(|| self.replica.other_copies(), |source| vec![source]);
+        for sites in [present, former] {
+            // Each is asked twice running, since it may have to write a snapshot first.
+            if let Some(&site) = sites.get((asked - 1) / 2 % sites.len().max(1)) {
+                self.transfer(site, Transfer::Want { least: self.replica.applied() });
+            }
         }
         Ok(())
     }
 
-    /// Where this has become the only data site, those that were before it may have their copies still.
-    fn likely_holders(&self) -> Vec<SiteId> {
-        let mut sites = self.replica.other_copies();
-        if let Some(spec) = self.replica.known_spec().filter(|_| sites.is_empty()) {
-            sites
-                .extend(spec.sites.iter().map(|site| SiteId::of(&site.name)).filter(|&site| site != self.replica.me()));
-        }
-        sites
+    /// The sites that the rule gives no copy. One that an earlier rule gave one has it still, and it may be the last.
+    fn former_holders(&self) -> Vec<SiteId> {
+        let (present, addresses) = (self.replica.other_copies(), self.replica.known_spec().map(|spec| &spec.sites));
+        let sites = addresses.into_iter().flatten().map(|site| SiteId::of(&site.name));
+        sites.filter(|site| *site != self.replica.me() && !present.contains(site)).collect()
     }
 
     pub(super) fn on_have(&mut self, from: SiteId, vn: Vn) {

@@ -150,7 +150,15 @@ fn is_lost_for_good(world: &World) -> bool {
         return true;
     }
     // Whoever has the freshest records gets the grant of every site that is no fresher.
-    let Some(best) = replicas.iter().filter(|replica| !replica.is_hollow()).max_by_key(|replica| replica.last()) else {
+    // A site that was only being filled, ahead of a change, has no place in the rule and does not stand.
+    let has_place = |replica: &Replica| {
+        replica.ruling().is_none_or(|ruling| ruling.charter.lists(replica.me()) || ruling.at.vn > replica.commit())
+    };
+    let Some(best) = replicas
+        .iter()
+        .filter(|replica| !replica.is_hollow() && has_place(replica))
+        .max_by_key(|replica| replica.last())
+    else {
         return true;
     };
     let grants = |site: SiteId| {

@@ -70,7 +70,7 @@ fn a_batch_of_seeds_is_clean_and_reaches_the_rare_paths() {
 /// A spare whose head rots, a witness's second bad block, and a bad segment that holds overwritten records.
 #[test]
 fn seeds_that_reach_rare_damage_are_clean() {
-    for seed in [5206, 7861, 3583, 7755, 45100, 8285, 37263, 46544] {
+    for seed in [5206, 7861, 3583, 7755, 45100, 8285, 37263, 46544, 53909, 61203] {
         assert_eq!(run(seed, None, false).violation, None, "seed {seed}");
     }
 }
