@@ -122,7 +122,7 @@ def witness() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART")
-    parser.add_argument("--gib", type=float, default=16, help="the larger store; it needs four times this in disk")
+    parser.add_argument("--gib", type=float, default=16, help="the larger store; it needs over four times this in disk")
     options = parser.parse_args()
     parts = {"bandwidth": bandwidth, "disk": disk, "restart": restart, "large": lambda: large(options.gib), "scrub": scrub, "witness": witness}
     if unknown := set(options.parts) - set(parts):
